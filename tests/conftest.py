@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from stream_matcher.service.embedded import Broker
+from stream_matcher.local import Broker
 
 
 @pytest.fixture(scope="session")

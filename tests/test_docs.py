@@ -13,7 +13,7 @@ import textwrap
 import pytest
 
 from stream_matcher.cli.main import cli
-from stream_matcher.service.embedded.worker import LocalWorker
+from stream_matcher.local.worker import LocalWorker
 from tests.support import ROOT, users_environment
 
 FENCE = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)

@@ -17,11 +17,11 @@ from benchmarks.service.latency import measure_latency
 from benchmarks.service.traffic import Traffic
 from stream_matcher import Market
 from stream_matcher.evaluation.generate import advertising
+from stream_matcher.local import Broker
 from stream_matcher.market.model import build_market
 from stream_matcher.matching.plan import renamed
 from stream_matcher.planning.planner import Planner
 from stream_matcher.service import topics
-from stream_matcher.service.embedded import Broker
 
 POLICIES = ("ew", "vw", "sm", "price")
 LEAST_RATIO = {"bare loop": 0.4, "Quix Streams": 2.5, "tutorial Faust": 30}

@@ -10,10 +10,10 @@ from collections import defaultdict
 
 import psutil
 
+from stream_matcher.local import free_port
+from stream_matcher.local.tether import TetheredProcess
 from stream_matcher.service import topics
 from stream_matcher.service.connection import Connection
-from stream_matcher.service.embedded import free_port
-from stream_matcher.service.embedded.tether import TetheredProcess
 from stream_matcher.service.kafka.cluster import LATEST
 from stream_matcher.service.kafka.reader import Reader
 from stream_matcher.service.kafka.writer import Outbox, produce

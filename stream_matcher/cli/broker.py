@@ -27,7 +27,7 @@ def command(port: int, data: Path | None) -> None:
 
     It prints `ready HOST:PORT` once it serves. The first start downloads Kafka.
     """
-    from stream_matcher.service.embedded import Broker
+    from stream_matcher.local import Broker
 
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a script's `&` leaves it ignored
     click.echo("Starting Apache Kafka...", err=True)

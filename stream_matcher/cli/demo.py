@@ -11,7 +11,7 @@ import click
 from stream_matcher.cli.options import json_option, seed_option
 
 if TYPE_CHECKING:
-    from stream_matcher.service.demo import Demo, Result
+    from stream_matcher.local.demo import Demo, Result
 
 _LEGEND = """
 ratio      value over the optimum, which knows each period's impressions in advance
@@ -36,7 +36,7 @@ def command(periods: int, seed: int, as_json: bool) -> None:
     It starts its own broker and worker, and stops them at the end.
     """
     from stream_matcher.cli.output import print_json, progress_bar
-    from stream_matcher.service.demo import POLICIES, Demo
+    from stream_matcher.local.demo import POLICIES, Demo
 
     demo = Demo(periods, seed)
     with ExitStack() as stack:

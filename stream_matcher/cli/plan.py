@@ -104,7 +104,7 @@ def _summary(plan: "Plan") -> dict[str, object]:
 
 
 def _print(plan: "Plan", out: Path | None, connection: Connection | None) -> None:
-    from stream_matcher.evaluation.page import amount
+    from stream_matcher.market.amounts import amount
 
     market = plan.market
     sizes = f"{len(market.advertisers):,} advertisers, {len(market.types):,} types"
@@ -130,7 +130,7 @@ def _print(plan: "Plan", out: Path | None, connection: Connection | None) -> Non
 
 
 def _expected(plan: "Plan") -> str | None:
-    from stream_matcher.evaluation.page import amount
+    from stream_matcher.market.amounts import amount
 
     for candidate in plan.comparison:
         if candidate.policy == plan.policy and plan.lp_value:
@@ -144,7 +144,7 @@ def _expected(plan: "Plan") -> str | None:
 
 def _print_comparison(plan: "Plan") -> None:
     from stream_matcher.cli.output import print_table
-    from stream_matcher.evaluation.page import amount
+    from stream_matcher.market.amounts import amount
 
     rows = [
         (

@@ -176,7 +176,7 @@ def _as_json(result: Replay) -> dict[str, object]:
 
 def _print(result: Replay) -> None:
     from stream_matcher.cli.output import print_table
-    from stream_matcher.evaluation.page import amount
+    from stream_matcher.market.amounts import amount
 
     def row(label: object, standing: Standing) -> list[str]:
         money = map(amount, (standing.values[0], standing.optimum))

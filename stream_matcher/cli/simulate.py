@@ -113,7 +113,7 @@ def _print(simulation: "Simulation") -> None:
 
 
 def _row(result: "PolicyResult") -> list[str]:
-    from stream_matcher.evaluation.page import amount
+    from stream_matcher.market.amounts import amount
 
     return [
         result.policy + ("" if result.chosen == result.policy else f" ({result.chosen})"),

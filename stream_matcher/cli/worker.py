@@ -10,7 +10,7 @@ import click
 from stream_matcher.cli.broker_options import broker_options
 from stream_matcher.cli.options import Decorator, NumberRange, setting
 from stream_matcher.service.connection import Connection
-from stream_matcher.service.worker.settings import WorkerSettings as Defaults
+from stream_matcher.service.settings import WorkerSettings as Defaults
 
 
 def _seconds(flag: str, default: float, minimum: float, help_text: str) -> Decorator:
@@ -47,6 +47,6 @@ def command(connection: Connection, **settings: Any) -> None:
     for handler in logging.getLogger().handlers:
         handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s: %(message)s"))
     with suppress(KeyboardInterrupt):  # stopping is no failure, however early
-        from stream_matcher.service.worker.worker import run_worker
+        from stream_matcher.service.worker import run_worker
 
         run_worker(connection, Defaults(**settings))

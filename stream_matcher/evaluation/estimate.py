@@ -13,12 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stream_matcher.arrays import Flags, Floats, Ints
 from stream_matcher.errors import InputError
 from stream_matcher.market.events import NO_PERIOD
 from stream_matcher.market.logs import LogBatch
 from stream_matcher.market.model import Market, build_market
 from stream_matcher.market.times import DAY_MS, window
+from stream_matcher.numerics.arrays import Flags, Floats, Ints
 
 MAX_NEW_TYPES = 100_000
 

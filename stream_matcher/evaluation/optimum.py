@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from stream_matcher.arrays import Ints
 from stream_matcher.evaluation.transport import Network, best_flow
 from stream_matcher.market.model import Market
-from stream_matcher.planning.sm import solve_sm_lp
+from stream_matcher.numerics.arrays import Ints
+from stream_matcher.planning.policies.sm import solve_sm_lp
 
 # The LP's solver costs over a hundred looks at each edge. Augmenting paths get a part of that.
 _MAX_LOOKS = 30

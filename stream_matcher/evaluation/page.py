@@ -8,7 +8,7 @@ from importlib.resources import files
 
 import numpy as np
 
-from stream_matcher.arrays import Floats
+from stream_matcher.numerics.arrays import Floats
 
 Ticks = Sequence[tuple[float, str]]
 
@@ -48,11 +48,6 @@ def document(title: str, *body: Html) -> bytes:
         f"{tag('title', title)}\n<style>\n{style}</style></head>\n"
         f"{tag('body', tag('main', *body))}</html>\n"
     ).encode(errors="replace")
-
-
-def amount(value: float) -> str:
-    """A value of any size, to the cent or to four digits."""
-    return f"{value:,.2f}" if value >= 1 or value == 0 else f"{value:.4g}"
 
 
 def section(title: str, note: str, *content: Html) -> Html:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_matcher.arrays import Ints
 from stream_matcher.errors import InputError, ServiceError
 from stream_matcher.evaluation.scoring import NOBODY, Sales, Score, Scorer
 from stream_matcher.market.events import NO_PERIOD, NO_TIME, Decision
@@ -19,6 +18,7 @@ from stream_matcher.matching import loop
 from stream_matcher.matching.decisions import DecisionWriter
 from stream_matcher.matching.engine import Decided, Engine
 from stream_matcher.matching.plan import Plan
+from stream_matcher.numerics.arrays import Ints
 from stream_matcher.planning.planner import Planner
 
 Decider = Callable[[Iterable[LogBatch]], Iterable[list[Decision]]]

@@ -11,12 +11,13 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stream_matcher.arrays import Floats
 from stream_matcher.evaluation import page
-from stream_matcher.evaluation.page import Html, Line, Ticks, amount, bar, tag
+from stream_matcher.evaluation.page import Html, Line, Ticks, bar, tag
+from stream_matcher.market.amounts import amount
 from stream_matcher.market.events import NO_TIME
 from stream_matcher.market.model import Market
 from stream_matcher.market.times import DAY_MS, window
+from stream_matcher.numerics.arrays import Floats
 
 if TYPE_CHECKING:
     from stream_matcher.evaluation.replay import Replay

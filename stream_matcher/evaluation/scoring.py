@@ -6,11 +6,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from stream_matcher.arrays import Floats, Ints
 from stream_matcher.evaluation.optimum import Hindsight
 from stream_matcher.market.events import NO_TIME
 from stream_matcher.market.model import Market
 from stream_matcher.matching.loop import UNKNOWN
+from stream_matcher.numerics.arrays import Floats, Ints
 
 MAX_LISTED_PERIODS = 400
 NOBODY = -1  # in place of an advertiser's index

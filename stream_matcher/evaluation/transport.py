@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_matcher.arrays import Flags, Floats, Indices, Ints
-from stream_matcher.compiled import inlined, kernel
+from stream_matcher.numerics.arrays import Flags, Floats, Indices, Ints
+from stream_matcher.numerics.compiled import inlined, kernel
 
 _NONE = -1
 

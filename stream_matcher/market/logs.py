@@ -10,7 +10,6 @@ from typing import Self
 
 import numpy as np
 
-from stream_matcher.arrays import Ints
 from stream_matcher.errors import InputError
 from stream_matcher.market.events import MAX_PERIOD, NO_PERIOD, NO_TIME
 from stream_matcher.market.files.columns import Rows, Wanted, loose_id
@@ -21,6 +20,7 @@ from stream_matcher.market.files.options import DETECT, LOG_FIELDS, FileOptions
 from stream_matcher.market.files.table import read_table
 from stream_matcher.market.files.text import Progress, quoted, read_blocks
 from stream_matcher.market.model import Market
+from stream_matcher.numerics.arrays import Ints
 
 _UNKNOWN_SHARE = 0.1  # of a log's impressions: more than this is likely a mistake
 _MAX_EXAMPLES = 100

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from stream_matcher.arrays import Floats
 from stream_matcher.market.files.columns import Rows, closest, loose_id
 from stream_matcher.market.files.options import MARKET_FILES
 from stream_matcher.market.files.text import quoted
 from stream_matcher.market.model import Settings
+from stream_matcher.numerics.arrays import Floats
 
 _TOTALS = ("total", "totals", "sum", "grandtotal")
 

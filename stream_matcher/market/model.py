@@ -9,9 +9,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stream_matcher.arrays import Floats, Indices, Ints
 from stream_matcher.errors import InputError
 from stream_matcher.market.files.options import FileOptions
+from stream_matcher.numerics.arrays import Floats, Indices, Ints
 
 MAX_CAPACITY = 10**12  # the ledger counts millionths of a unit in 64 bits
 

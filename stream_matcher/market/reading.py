@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from stream_matcher.arrays import Floats, Ints
 from stream_matcher.errors import InputError
 from stream_matcher.market import mistakes
 from stream_matcher.market.files.columns import Rows, Wanted
@@ -17,6 +16,7 @@ from stream_matcher.market.files.table import ID_FIELDS, read_table
 from stream_matcher.market.files.text import quoted, read_blocks
 from stream_matcher.market.model import MAX_CAPACITY, Market, Settings, build_market
 from stream_matcher.market.settings_file import check_market_name, read_settings
+from stream_matcher.numerics.arrays import Floats, Ints
 
 MAX_NUMBER = 1e15  # for weights, rates and shares: their sums and products stay finite
 

@@ -11,13 +11,11 @@ from typing import Any
 from zoneinfo import available_timezones
 
 from stream_matcher.errors import InputError
-from stream_matcher.market.events import MAX_ID_LENGTH
+from stream_matcher.market.events import MAX_ID_LENGTH, REPLAY_PREFIX
 from stream_matcher.market.files.columns import closest, plain_name
 from stream_matcher.market.files.text import MAX_LINE_LENGTH, error_at, quoted, read_blocks
 from stream_matcher.market.model import Settings
 from stream_matcher.market.times import DAY_MS
-
-REPLAY_PREFIX = "replay/"  # of the names that replays through a broker run under
 
 _UNITS_MS = {"w": 7 * DAY_MS, "d": DAY_MS, "h": 3_600_000, "m": 60_000, "s": 1000, "ms": 1}
 _UNIT_WORDS = {"week": "w", "day": "d", "hour": "h", "hr": "h", "minute": "m", "min": "m"}

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from stream_matcher.arrays import Floats
 from stream_matcher.market.files.ids import escape
 from stream_matcher.market.files.output import csv_bytes, replacing
 from stream_matcher.market.model import Market
 from stream_matcher.market.settings_file import format_settings
+from stream_matcher.numerics.arrays import Floats
 
 
 def write_market(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stream_matcher.compiled import inlined
+from stream_matcher.numerics.compiled import inlined
 
 OUTCOME_STREAM = 0
 TIE_STREAM = 1

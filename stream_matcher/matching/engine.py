@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stream_matcher.arrays import Floats, Ints
 from stream_matcher.market.events import MAX_PERIOD, NO_PERIOD, NO_TIME
 from stream_matcher.market.model import Market
 from stream_matcher.market.times import window
@@ -13,6 +12,7 @@ from stream_matcher.matching import loop
 from stream_matcher.matching.ledger import new_ledger
 from stream_matcher.matching.plan import Plan
 from stream_matcher.matching.rule import MEMO_CELLS, UNIT, Graph
+from stream_matcher.numerics.arrays import Floats, Ints
 
 NO_LIMIT = MAX_PERIOD
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_matcher.arrays import Bytes, Floats, Ints
-from stream_matcher.compiled import inlined
 from stream_matcher.matching.plan import Plan
 from stream_matcher.matching.rule import MEMO_IS_VALID, UNIT, Graph, Remembers
+from stream_matcher.numerics.arrays import Bytes, Floats, Ints
+from stream_matcher.numerics.compiled import inlined
 
 # The cells of `Ledger.clock`.
 SERIAL = 0  # periods begun so far

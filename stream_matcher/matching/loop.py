@@ -4,12 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_matcher.arrays import Floats, Ints
-from stream_matcher.compiled import inlined, kernel
 from stream_matcher.market.events import NO_PERIOD
 from stream_matcher.matching.draws import OUTCOME_STREAM, TIE_STREAM, draw, period_key
 from stream_matcher.matching.ledger import END_MS, PERIOD, POSITION, SERIAL, Ledger, refill
-from stream_matcher.matching.prefetch import prefetch
 from stream_matcher.matching.rule import (
     MEMO_IS_VALID,
     NO_EDGE,
@@ -24,6 +21,9 @@ from stream_matcher.matching.rule import (
     propose,
 )
 from stream_matcher.matching.rules.greedy import best_available, first_available
+from stream_matcher.numerics.arrays import Floats, Ints
+from stream_matcher.numerics.compiled import inlined, kernel
+from stream_matcher.numerics.prefetch import prefetch
 
 UNKNOWN = -1  # in place of a type's index
 

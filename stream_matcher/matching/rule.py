@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from numba.extending import overload
 
-from stream_matcher.arrays import Bytes, Floats, Indices, Ints
-from stream_matcher.compiled import INLINED_OPTIONS, Function, inlined
+from stream_matcher.numerics.arrays import Bytes, Floats, Indices, Ints
+from stream_matcher.numerics.compiled import INLINED_OPTIONS, Function, inlined
 
 NO_EDGE = -1
 UNIT = 1_000_000  # room is counted in millionths of a match, so that holds add up exactly

@@ -10,7 +10,6 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stream_matcher.arrays import Ints
 from stream_matcher.market.events import Decision
 from stream_matcher.matching import loop
 from stream_matcher.matching.decisions import DecisionWriter
@@ -19,6 +18,7 @@ from stream_matcher.matching.ledger import SERIAL
 from stream_matcher.matching.offers import Leftover, Offer, OfferBook, Settled
 from stream_matcher.matching.plan import Plan
 from stream_matcher.matching.rule import UNIT, Remembers
+from stream_matcher.numerics.arrays import Ints
 
 
 @dataclass(frozen=True)

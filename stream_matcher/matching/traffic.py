@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from stream_matcher.arrays import Floats
-from stream_matcher.compiled import inlined
+from stream_matcher.numerics.arrays import Floats
+from stream_matcher.numerics.compiled import inlined
 
 # The forecast counts as this many impressions, so that the first few do not swing the estimate.
 _PRIOR_IMPRESSIONS = 20

@@ -7,16 +7,17 @@ from functools import cached_property
 
 import numpy as np
 
-from stream_matcher.arrays import Floats
 from stream_matcher.errors import InputError
 from stream_matcher.market.model import Market
 from stream_matcher.matching.plan import Plan
 from stream_matcher.matching.rule import Rule
 from stream_matcher.matching.rules.greedy import Greedy
 from stream_matcher.matching.rules.ranking import Ranking
-from stream_matcher.planning import auto, ew, needs, price, sm, sm_uniform, vw
-from stream_matcher.planning.flow import solve_main_lp
-from stream_matcher.planning.problem import Solution
+from stream_matcher.numerics.arrays import Floats
+from stream_matcher.planning import requirements
+from stream_matcher.planning.lp.flow import solve_main_lp
+from stream_matcher.planning.lp.problem import Solution
+from stream_matcher.planning.policies import auto, ew, price, sm, sm_uniform, vw
 
 DEFAULT_POLICY = "auto"
 
@@ -28,25 +29,29 @@ class Policy:
     guide: Callable[[Market, Floats, np.random.Generator], Rule]  # from the f of its LP
     lp: Lp = sm.solve_sm_lp
     guarantee: float | None = None  # expected value over the value of its LP
-    requires: tuple[needs.Need, ...] = ()
+    requires: tuple[requirements.Requirement, ...] = ()
     whole_rates: bool = False  # others are rounded, which voids the guarantee
 
 
-_ON_COPIES = (needs.sure_edges, needs.few_copies)
+_ON_COPIES = (requirements.sure_edges, requirements.few_copies)
 
 POLICIES: dict[str, Policy] = {
     "ew0": Policy(ew.ew0, solve_main_lp, ew.EW0_GUARANTEE, _ON_COPIES, whole_rates=True),
     "ew-eta": Policy(ew.ew_eta, solve_main_lp, ew.EW_ETA_GUARANTEE, _ON_COPIES, whole_rates=True),
     "ew": Policy(ew.ew, solve_main_lp, ew.EW_GUARANTEE, _ON_COPIES, whole_rates=True),
     "vw": Policy(
-        vw.vw, solve_main_lp, vw.VW_GUARANTEE, (*_ON_COPIES, needs.vertex_weights), whole_rates=True
+        vw.vw,
+        solve_main_lp,
+        vw.VW_GUARANTEE,
+        (*_ON_COPIES, requirements.vertex_weights),
+        whole_rates=True,
     ),
     "sm": Policy(sm.sm, guarantee=sm.SM_GUARANTEE),
     "sm-uniform": Policy(
         sm_uniform.sm_uniform,
         sm_uniform.solve_uniform_lp,
         sm_uniform.SM_UNIFORM_GUARANTEE,
-        (needs.unit_capacities, needs.one_weight, needs.one_probability),
+        (requirements.unit_capacities, requirements.one_weight, requirements.one_probability),
         whole_rates=True,
     ),
     "price": Policy(price.price),
@@ -70,7 +75,7 @@ class Planner:
     def __init__(self, market: Market) -> None:
         self.market = market
         self._solutions: dict[tuple[Lp, Market], Solution] = {}
-        self._misfits: dict[needs.Need, str | None] = {}
+        self._misfits: dict[requirements.Requirement, str | None] = {}
 
     def plan(self, policy: str = DEFAULT_POLICY, seed: int = 0, backfill: bool = False) -> Plan:
         if not (isinstance(seed, int | np.integer) and 0 <= seed < 2**63):
@@ -112,14 +117,16 @@ class Planner:
     def guarantee(self, name: str, backfill: bool = False) -> float | None:
         """What is proved for a policy that fits."""
         # Otherwise backfill can spend a unit that the policy would have sold for more.
-        backfill_can_hurt = backfill and self._misfit((needs.sure_edges, needs.vertex_weights))
+        backfill_can_hurt = backfill and self._misfit(
+            (requirements.sure_edges, requirements.vertex_weights)
+        )
         if backfill_can_hurt or self._rounds_rates(POLICIES[name]):
             return None
         return POLICIES[name].guarantee
 
     def solve(self, lp: Lp, market: Market | None = None) -> Solution:
         market = market or self.market
-        if lp is sm_uniform.solve_uniform_lp and not self._misfit((needs.sure_edges,)):
+        if lp is sm_uniform.solve_uniform_lp and not self._misfit((requirements.sure_edges,)):
             lp = solve_main_lp  # at p = 1 they are the same
         if (lp, market) not in self._solutions:
             self._solutions[lp, market] = lp(market)
@@ -133,12 +140,12 @@ class Planner:
             return auto.enlarged(small, self.plan(small.policy, seed, backfill))
         return auto.best_of([self.plan(name, seed, backfill) for name in names])
 
-    def _misfit(self, requires: tuple[needs.Need, ...]) -> str | None:
-        for need in requires:
-            if need not in self._misfits:
-                self._misfits[need] = need(self.market)
-            if self._misfits[need]:
-                return self._misfits[need]
+    def _misfit(self, requires: tuple[requirements.Requirement, ...]) -> str | None:
+        for requirement in requires:
+            if requirement not in self._misfits:
+                self._misfits[requirement] = requirement(self.market)
+            if self._misfits[requirement]:
+                return self._misfits[requirement]
         return None
 
     def _rounds_rates(self, policy: Policy) -> bool:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_matcher.arrays import Floats, Indices, Ints
 from stream_matcher.market.model import Market, Settings
 from stream_matcher.matching.engine import Decided, Engine
 from stream_matcher.matching.plan import Plan
 from stream_matcher.matching.traffic import elapsed_when_due
+from stream_matcher.numerics.arrays import Floats, Indices, Ints
 
 _BATCH_ARRIVALS = 65_536
 # A rule sees only the share of a period that is gone, so a trial's period can have any length.

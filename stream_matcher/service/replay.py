@@ -10,9 +10,8 @@ from itertools import repeat
 import msgspec
 
 from stream_matcher.errors import ServiceError
-from stream_matcher.market.events import NO_PERIOD, NO_TIME, Decision, Impression
+from stream_matcher.market.events import NO_PERIOD, NO_TIME, REPLAY_PREFIX, Decision, Impression
 from stream_matcher.market.logs import LogBatch
-from stream_matcher.market.settings_file import REPLAY_PREFIX
 from stream_matcher.market.times import SECONDS_BELOW
 from stream_matcher.matching.plan import Plan, renamed
 from stream_matcher.service import topics

@@ -10,8 +10,8 @@ from typing import Any, Self
 import msgspec
 import numpy as np
 
-from stream_matcher.arrays import Ints
 from stream_matcher.errors import ServiceError
+from stream_matcher.numerics.arrays import Ints
 
 FORMAT_VERSION = 1
 ALL_SETTLED = 2**62

@@ -6,7 +6,7 @@ import sys
 import psutil
 import pytest
 
-from stream_matcher.service.embedded import free_port
+from stream_matcher.local import free_port
 from tests.service.harness import eventually
 from tests.support import has_ended
 

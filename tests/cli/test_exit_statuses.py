@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from stream_matcher.service.embedded import free_port
+from stream_matcher.local import free_port
 from tests.service.harness import run_command
 
 

@@ -15,9 +15,9 @@ from urllib.request import urlopen
 import pytest
 from confluent_kafka import Producer
 
-from stream_matcher.service.embedded import Broker, free_port
-from stream_matcher.service.embedded.tether import TetheredProcess
-from stream_matcher.service.embedded.worker import answers_ok
+from stream_matcher.local import Broker, free_port
+from stream_matcher.local.tether import TetheredProcess
+from stream_matcher.local.worker import answers_ok
 from tests.deploy.files import DASHBOARD, DEPLOY, QUERIES, SERVICES
 from tests.service.harness import eventually
 from tests.support import ROOT, find_tool, users_environment

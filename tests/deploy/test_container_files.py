@@ -9,7 +9,7 @@ import kubernetes_validate
 import pytest
 
 from stream_matcher.cli.main import cli
-from stream_matcher.service.embedded.jars import pinned_jars
+from stream_matcher.local.jars import pinned_jars
 from tests.deploy.files import COMPOSE, MANIFESTS, SERVICES, read_yaml
 from tests.support import ROOT, find_tool
 

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
+from stream_matcher.local import Broker
 from stream_matcher.service import topics
-from stream_matcher.service.embedded import Broker
 from tests.faults.markets import MARKETS
 from tests.faults.stage import SESSION_TIMEOUT_S
 from tests.faults.traps import COMMIT_STEPS, PLANNER_STEPS, ROUTER_STEPS, SNAPSHOT_STEPS

@@ -19,7 +19,8 @@ from stream_matcher.service import guidance, publish, topics, wire
 from stream_matcher.service.kafka import writer
 from stream_matcher.service.kafka.cluster import Cluster
 from stream_matcher.service.kafka.writer import Outbox, Transactions
-from stream_matcher.service.worker import committer, plans, router, shard
+from stream_matcher.service.router import router
+from stream_matcher.service.shard import committer, plans, shard
 
 _forks = multiprocessing.get_context("forkserver")
 _forks.set_forkserver_preload([__name__, "tests.faults.preloaded"])

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-import stream_matcher.service.worker.worker  # noqa: F401
+import stream_matcher.service.worker  # noqa: F401
 from stream_matcher.matching.engine import Engine
 from stream_matcher.matching.plan_file import decode_plan, encode_plan
-from stream_matcher.service.worker.merging import merge_order
+from stream_matcher.service.shard.merging import merge_order
 from tests.faults.markets import MARKETS
 
 merge_order(*np.zeros((4, 1), dtype=np.int64))

@@ -15,8 +15,8 @@ from pathlib import Path
 
 import click
 
+from stream_matcher.local import Broker
 from stream_matcher.service import topics
-from stream_matcher.service.embedded import Broker
 from tests.faults.evidence import read_topic
 from tests.faults.load import Load
 from tests.faults.markets import MARKETS

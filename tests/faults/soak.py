@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.table import Table
 
-from stream_matcher.service.embedded import Cluster
+from stream_matcher.local import Cluster
 from tests.faults import auditor
 from tests.faults.evidence import collect
 from tests.faults.faults import ON_A_CLUSTER, Saboteur, schedule

@@ -4,8 +4,8 @@ import itertools
 import time
 from contextlib import ExitStack
 
+from stream_matcher.local import free_port
 from stream_matcher.service import topics
-from stream_matcher.service.embedded import free_port
 from tests.faults.evidence import open_topic
 from tests.faults.launcher import Launched
 from tests.faults.load import Load

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from stream_matcher.service.shard import changelog
+from stream_matcher.service.shard.changelog import Checkpoint, Retired, SavedMarket, SavedShard
 from stream_matcher.service.wire import Publication
-from stream_matcher.service.worker import changelog
-from stream_matcher.service.worker.changelog import Checkpoint, Retired, SavedMarket, SavedShard
 
 
 def snapshot(name, cells):

@@ -1,6 +1,6 @@
 """A short run of the fault suite, on one broker. `make soak` is the long one."""
 
-from stream_matcher.service.embedded import Broker
+from stream_matcher.local import Broker
 from tests.faults.auditor import audit, count
 from tests.faults.evidence import collect
 from tests.faults.faults import ON_A_CLUSTER, SHORT_RUN, Saboteur, schedule

@@ -9,11 +9,11 @@ from stream_matcher import InputError, Matcher, Plan
 from stream_matcher.matching.rules import RULES
 from stream_matcher.matching.state import Limits, MarketState
 from stream_matcher.service import wire
-from stream_matcher.service.worker.changelog import Checkpoint, SavedShard
-from stream_matcher.service.worker.frontier import read_bookmark
-from stream_matcher.service.worker.live_market import LiveMarket
-from stream_matcher.service.worker.settings import WorkerSettings
-from stream_matcher.service.worker.shard import RoutedRecord, Shard
+from stream_matcher.service.router.frontier import read_bookmark
+from stream_matcher.service.settings import WorkerSettings
+from stream_matcher.service.shard.changelog import Checkpoint, SavedShard
+from stream_matcher.service.shard.live_market import LiveMarket
+from stream_matcher.service.shard.shard import RoutedRecord, Shard
 
 V1 = Path(__file__).with_name("v1")
 DECIDED = json.loads((V1 / "decisions.json").read_text())

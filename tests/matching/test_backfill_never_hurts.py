@@ -7,8 +7,8 @@ from stream_matcher import plan
 from stream_matcher.evaluation.generate import demo
 from stream_matcher.market.model import build_market
 from stream_matcher.matching.engine import Engine
-from stream_matcher.planning import price
 from stream_matcher.planning.planner import Planner
+from stream_matcher.planning.policies import price
 from tests.random_markets import random_market
 
 

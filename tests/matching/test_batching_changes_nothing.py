@@ -10,8 +10,8 @@ from stream_matcher.evaluation.generate import advertising, demo
 from stream_matcher.market.times import DAY_MS
 from stream_matcher.matching import loop
 from stream_matcher.matching.engine import Engine
-from stream_matcher.planning import price
 from stream_matcher.planning.planner import Planner
+from stream_matcher.planning.policies import price
 from stream_matcher.planning.trials import draw_types
 
 

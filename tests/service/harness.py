@@ -14,8 +14,8 @@ from confluent_kafka import Consumer, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 from prometheus_client.parser import text_string_to_metric_families
 
+from stream_matcher.local import free_port
 from stream_matcher.service.connection import Connection
-from stream_matcher.service.embedded import free_port
 from stream_matcher.service.publish import publish
 
 COMMAND = [sys.executable, "-m", "stream_matcher"]

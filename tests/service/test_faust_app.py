@@ -6,9 +6,9 @@ import faust
 import pytest
 from aiohttp import ClientSession
 
-from stream_matcher.service.embedded import free_port
-from stream_matcher.service.worker.faust_app import Agent, FaustApp
-from stream_matcher.service.worker.settings import WorkerSettings
+from stream_matcher.local import free_port
+from stream_matcher.service.faust_app import Agent, FaustApp
+from stream_matcher.service.settings import WorkerSettings
 
 
 def test_an_app_runs_agents_a_table_and_pages_without_faust_s_transport(tmp_path):

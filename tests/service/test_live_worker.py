@@ -18,7 +18,7 @@ from stream_matcher.evaluation.optimum import Hindsight
 from stream_matcher.market.writing import write_market
 from stream_matcher.matching.plan import renamed
 from stream_matcher.matching.plan_file import encode_plan
-from stream_matcher.service.metric_names import Metric
+from stream_matcher.service.monitoring.metric_names import Metric
 from stream_matcher.service.publish import publish_bytes
 from tests.service.harness import Site, eventually, run_command
 from tests.small_markets import HOUR_MS, impressions, tiny_plan

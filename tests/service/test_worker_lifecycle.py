@@ -14,8 +14,8 @@ from confluent_kafka.admin import NewPartitions
 
 from stream_matcher import Matcher, plan
 from stream_matcher.evaluation.generate import demo
+from stream_matcher.local import Broker, free_port
 from stream_matcher.service import topics
-from stream_matcher.service.embedded import Broker, free_port
 from stream_matcher.service.publish import publish
 from tests.service.harness import Site, eventually, run_command
 from tests.small_markets import HOUR_MS, impressions, tiny_plan

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from stream_matcher.arrays import Floats, Ints
 from stream_matcher.errors import InputError
 from stream_matcher.market.model import Market, Settings, build_market
+from stream_matcher.numerics.arrays import Floats, Ints
 
 _EDGES_PER_TYPE = 20
 _EDGES_PER_ADVERTISER = 50

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stream_matcher.arrays import Ints
 from stream_matcher.market.events import NO_PERIOD, NO_TIME
 from stream_matcher.market.logs import LogBatch
 from stream_matcher.market.model import Market
 from stream_matcher.market.times import parse_time, window
+from stream_matcher.numerics.arrays import Ints
 from stream_matcher.planning.trials import draw_arrivals
 
 _FIRST_DAY = "2026-01-05T12:00:00Z"

@@ -11,11 +11,11 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from stream_matcher.arrays import Ints
 from stream_matcher.market.events import NO_TIME
 from stream_matcher.market.files.columns import Rows
 from stream_matcher.market.files.text import quoted
 from stream_matcher.market.times import DAY_MS, parse_time
+from stream_matcher.numerics.arrays import Ints
 
 Cell = str | float
 

@@ -8,9 +8,9 @@ from itertools import filterfalse
 
 import numpy as np
 
-from stream_matcher.arrays import Floats
 from stream_matcher.market.files.columns import Rows
 from stream_matcher.market.files.text import quoted
+from stream_matcher.numerics.arrays import Floats
 
 _CURRENCY = r"(?:[$€£¥₹]|USD|EUR|GBP|CHF)"
 _DECORATED = re.compile(rf"'?([-+]?) ?{_CURRENCY}? ?(.*?) ?(?:{_CURRENCY}|(%))?", re.DOTALL)

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_matcher.arrays import Bytes, Indices, Ints
-from stream_matcher.compiled import inlined
 from stream_matcher.matching.draws import RULE_STREAM, draw
-from stream_matcher.matching.prefetch import prefetch
 from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, has_room
+from stream_matcher.numerics.arrays import Bytes, Indices, Ints
+from stream_matcher.numerics.compiled import inlined
+from stream_matcher.numerics.prefetch import prefetch
 
 EDGE, ADVERTISER = 0, 1  # the fields of a slot: the market's edge, and the advertiser's copy
 DUMMY = NO_EDGE  # both fields of a slot that leads to a dummy advertiser

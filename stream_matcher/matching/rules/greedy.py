@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from stream_matcher.arrays import Bytes, Ints
-from stream_matcher.compiled import inlined
 from stream_matcher.matching.draws import TIE_STREAM, draw
-from stream_matcher.matching.prefetch import prefetch_lines
 from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, foresees, has_room, proposes
+from stream_matcher.numerics.arrays import Bytes, Ints
+from stream_matcher.numerics.compiled import inlined
+from stream_matcher.numerics.prefetch import prefetch_lines
 
 
 class Greedy(NamedTuple):

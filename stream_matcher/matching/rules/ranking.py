@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-from stream_matcher.arrays import Bytes, Ints
 from stream_matcher.matching.draws import RULE_STREAM, draw
 from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, foresees, has_room, proposes
 from stream_matcher.matching.rules.greedy import prefetch_edges
+from stream_matcher.numerics.arrays import Bytes, Ints
 
 _HIGHEST_FACTOR = 1 - math.exp(-1)
 

@@ -1,0 +1,238 @@
+"""Starting and stopping Kafka nodes in KRaft mode."""
+
+import base64
+import fcntl
+import json
+import os
+import re
+import time
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+
+from stream_matcher.errors import ServiceError
+from stream_matcher.local import jars
+from stream_matcher.local.java import find_java
+from stream_matcher.local.ports import LOOPBACK, free_port, require_free
+from stream_matcher.local.settings import JVM_OPTIONS, READY_LINE, tuning
+from stream_matcher.local.tether import TetheredFolder, TetheredProcess
+
+_START_TIMEOUT_S = 120
+_STOP_GRACE_S = 20
+
+
+def _new_cluster_id() -> str:
+    return base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
+
+
+@dataclass(frozen=True)
+class _Quorum:
+    controller_ports: list[int]  # by node id
+    cluster_id: str = field(default_factory=_new_cluster_id)
+
+
+class _Server(ABC):
+    """As a context manager it starts, and closes at the end."""
+
+    @abstractmethod
+    def start(self) -> None: ...
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def __enter__(self) -> Self:
+        try:
+            self.start()
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class Broker(_Server):
+    """One node on loopback. `start` works again after `stop` or `kill`, on the same data and port.
+
+    Without `data` it uses a temporary folder, which `close` removes.
+
+    `listeners` adds ports by protocol, such as `{"SASL_SSL": 9093}`; `port` stays plaintext.
+    `properties` override the server's, and `format_arguments` go to `kafka-storage format`.
+    """
+
+    def __init__(
+        self,
+        data: Path | None = None,
+        port: int | None = None,
+        *,
+        listeners: Mapping[str, int] | None = None,
+        properties: Mapping[str, object] | None = None,
+        format_arguments: Sequence[str] = (),
+        _node: tuple[int, _Quorum] | None = None,
+    ) -> None:
+        self._temporary: TetheredFolder | None = None
+        if data is None:
+            self._temporary = TetheredFolder()
+            data = self._temporary.path
+        self.data = data.absolute()
+        self.port = port or free_port()
+        self.node_id, self._quorum = _node or (0, _Quorum([free_port()]))
+        self._listeners = {"PLAINTEXT": self.port, **(listeners or {})}
+        self._overrides = properties or {}
+        self._format_arguments = format_arguments
+        self._process: TetheredProcess | None = None
+        self._held = ExitStack()
+
+    @property
+    def address(self) -> str:
+        return f"{LOOPBACK}:{self.port}"
+
+    @property
+    def log_file(self) -> Path:
+        return self.data / "kafka.log"
+
+    @property
+    def pid(self) -> int | None:
+        """The JVM's, while it runs."""
+        return self._process.pid if self._process and self._process.running else None
+
+    def start(self) -> None:
+        """Returns once the node serves clients."""
+        for port in self._listeners.values():
+            require_free(port)
+        try:
+            self._launch()
+            self._wait_until_ready()
+        except BaseException:
+            self.kill()
+            raise
+
+    def wait(self) -> None:
+        """Blocks while the node runs, and raises with Kafka's reason if it ends."""
+        assert self._process
+        raise self._failure(f"stopped with status {self._process.wait()}")
+
+    def stop(self) -> None:
+        """A clean shutdown."""
+        if self._process:
+            self._process.stop(_STOP_GRACE_S)
+        self._held.close()
+
+    def kill(self) -> None:
+        """`kill -9`."""
+        if self._process:
+            self._process.kill()
+        self._held.close()
+
+    def close(self) -> None:
+        if self._temporary:
+            self.kill()  # there is nothing to save
+            self._temporary.close()
+        else:
+            self.stop()
+
+    def _launch(self) -> None:
+        self._lock_data()
+        class_path = os.pathsep.join(map(str, jars.fetch(jars.pinned_jars(), jars.cache_folder())))
+        java = [find_java(), *JVM_OPTIONS, "-cp", class_path]
+        config = self.data / "server.properties"
+        config.touch(mode=0o600)  # the properties may hold passwords
+        config.write_text("".join(_property_line(*item) for item in self._properties().items()))
+        if not (self.data / "topics" / "meta.properties").exists():
+            tool = ["kafka.tools.StorageTool", "format", f"--config={config}"]
+            tool += [f"--cluster-id={self._quorum.cluster_id}", *self._format_arguments]
+            self._process = TetheredProcess([*java, *tool], self.log_file)
+            if self._process.wait():
+                raise self._failure(f"could not format {self.data}")
+        self._process = TetheredProcess([*java, "kafka.Kafka", str(config)], self.log_file)
+
+    def _lock_data(self) -> None:
+        self._held.close()
+        self.data.mkdir(parents=True, exist_ok=True)
+        lock = self._held.enter_context((self.data / "lock").open("w"))
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise ServiceError(f"another broker is using {self.data}") from None
+
+    def _properties(self) -> dict[str, object]:
+        controllers = self._quorum.controller_ports
+        clients = ",".join(f"{name}://{LOOPBACK}:{port}" for name, port in self._listeners.items())
+        protocols = [f"{name}:{name}" for name in self._listeners]
+        return {
+            "process.roles": "broker,controller",
+            "node.id": self.node_id,
+            "log.dirs": self.data / "topics",
+            "listeners": f"{clients},CONTROLLER://{LOOPBACK}:{controllers[self.node_id]}",
+            "advertised.listeners": clients,
+            "listener.security.protocol.map": ",".join([*protocols, "CONTROLLER:PLAINTEXT"]),
+            "controller.listener.names": "CONTROLLER",
+            "controller.quorum.voters": ",".join(
+                f"{node}@{LOOPBACK}:{port}" for node, port in enumerate(controllers)
+            ),
+            **tuning(nodes=len(controllers)),
+            **self._overrides,
+        }
+
+    def _wait_until_ready(self) -> None:
+        assert self._process
+        deadline_s = time.monotonic() + _START_TIMEOUT_S
+        while READY_LINE not in self._process.output():
+            if not self._process.running:
+                raise self._failure("stopped while starting")
+            if time.monotonic() > deadline_s:
+                raise self._failure(f"did not start within {_START_TIMEOUT_S} s")
+            time.sleep(0.05)
+
+    def _failure(self, what: str) -> ServiceError:
+        assert self._process
+        causes = re.findall(
+            r"^(?:Caused by: )?(\S*(?:Exception|Error)\b.*)", self._process.output(), re.M
+        )
+        cause = f": {causes[-1]}" if causes else ""
+        where = "" if self._temporary else f" (see {self.log_file})"
+        return ServiceError(f"Kafka {what}{cause}{where}")
+
+
+def _property_line(key: str, value: object) -> str:
+    """Java reads these files as Latin-1, with escapes for UTF-16 code units."""
+    text = str(value).lower() if isinstance(value, bool) else str(value)
+    return f"{key}={json.dumps(text)[1:-1]}\n"
+
+
+class Cluster(_Server):
+    """Nodes that are each broker and controller. Of three, any one can be lost."""
+
+    def __init__(
+        self,
+        data: Path | None = None,
+        size: int = 3,
+        *,
+        properties: Mapping[str, object] | None = None,
+    ) -> None:
+        quorum = _Quorum([free_port() for _ in range(size)])
+        self.nodes = [
+            Broker(data and data / f"node-{node}", properties=properties, _node=(node, quorum))
+            for node in range(size)
+        ]
+
+    @property
+    def address(self) -> str:
+        """Every node's, separated by commas."""
+        return ",".join(node.address for node in self.nodes)
+
+    def start(self) -> None:
+        # No node is ready before a majority runs.
+        with ThreadPoolExecutor(len(self.nodes)) as pool:
+            list(pool.map(Broker.start, self.nodes))
+
+    def close(self) -> None:
+        for node in self.nodes:
+            node.kill()  # a clean shutdown would wait for a quorum that is going away
+            node.close()

@@ -1,0 +1,112 @@
+"""Kafka's jars: pinned in jars.txt, fetched once, and checked before every use."""
+
+import fcntl
+import hashlib
+import os
+import shutil
+import tempfile
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from importlib.resources import files
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import unquote, urlsplit
+
+import platformdirs
+
+from stream_matcher.errors import ServiceError
+from stream_matcher.local.maven import MIRROR_VARIABLE, MavenSettings, read_settings
+
+_PARALLEL_DOWNLOADS = 6
+_TIMEOUT_S = 30
+
+
+class Jar(NamedTuple):
+    group: str
+    artifact: str
+    version: str
+    sha256: str
+
+    @property
+    def file_name(self) -> str:
+        return f"{self.artifact}-{self.version}.jar"
+
+    @property
+    def repository_path(self) -> str:
+        return "/".join([*self.group.split("."), self.artifact, self.version, self.file_name])
+
+    def is_at(self, path: Path) -> bool:
+        return path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == self.sha256
+
+
+def pinned_jars() -> list[Jar]:
+    lines = files(__package__).joinpath("jars.txt").read_text().splitlines()
+    return [Jar(*line.replace(":", " ").split()) for line in lines if not line.startswith("#")]
+
+
+def cache_folder() -> Path:
+    chosen = os.environ.get("STREAM_MATCHER_CACHE_DIR")
+    return (Path(chosen) if chosen else platformdirs.user_cache_path("stream-matcher")) / "kafka"
+
+
+def fetch(jars: Sequence[Jar], folder: Path) -> list[Path]:
+    """The path of each jar in `folder`, after fetching those that are missing or damaged."""
+
+    def missing() -> list[Jar]:
+        return [jar for jar in jars if not jar.is_at(folder / jar.file_name)]
+
+    if missing():
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            lock = (folder / "lock").open("w")
+        except OSError as error:
+            raise ServiceError(
+                f"cannot keep Kafka's jars in {folder}: {error.strerror}. "
+                "Set STREAM_MATCHER_CACHE_DIR to a folder that you can write to."
+            ) from None
+        with lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)  # of several first starts, one downloads
+            _fetch_all(missing(), folder)
+    return [folder / jar.file_name for jar in jars]
+
+
+def _fetch_all(jars: Sequence[Jar], folder: Path) -> None:
+    settings = read_settings()
+    with ThreadPoolExecutor(_PARALLEL_DOWNLOADS) as pool:
+        list(pool.map(lambda jar: _fetch_one(jar, folder, settings), jars))
+
+
+def _fetch_one(jar: Jar, folder: Path, settings: MavenSettings) -> None:
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        local = settings.local_repository / jar.repository_path
+        if jar.is_at(local):
+            fetched = Path(shutil.copy(local, scratch))
+        else:
+            fetched = _download(jar, Path(scratch), settings.mirror_url)
+        if not jar.is_at(fetched):
+            raise ServiceError(f"the download of {jar.file_name} does not have its pinned checksum")
+        fetched.replace(folder / jar.file_name)
+
+
+def _download(jar: Jar, scratch: Path, mirror_url: str | None) -> Path:
+    from jgo.maven import MavenContext  # slow to import, and needed only once
+
+    mirror = urlsplit(mirror_url or "")
+    try:
+        if mirror.scheme == "file":
+            return Path(shutil.copy(Path(unquote(mirror.path), jar.repository_path), scratch))
+        maven = MavenContext(
+            repo_cache=scratch,
+            local_repos=[],
+            remote_repos={"central": mirror_url.rstrip("/")} if mirror_url else None,
+            timeout=_TIMEOUT_S,
+        )
+        return maven.project(jar.group, jar.artifact).at_version(jar.version).artifact().resolve()
+    except (OSError, RuntimeError, ValueError) as error:
+        # The error's own text may quote the mirror's password.
+        source = mirror._replace(netloc=mirror.netloc.rpartition("@")[2]).geturl()
+        cause = type(error).__name__ if isinstance(error, OSError) else "not served, or damaged"
+        raise ServiceError(
+            f"cannot download {jar.file_name} from {source or 'Maven Central'} ({cause}). "
+            f"A mirror can be set in ~/.m2/settings.xml or {MIRROR_VARIABLE}."
+        ) from None

@@ -1,0 +1,54 @@
+"""SM and its uniform variant: a random point on the type's line of f values picks the edge."""
+
+from typing import NamedTuple
+
+from stream_matcher.matching.draws import RULE_STREAM, draw
+from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, foresees, has_room, proposes
+from stream_matcher.matching.rules.greedy import prefetch_edges
+from stream_matcher.numerics.arrays import Bytes, Floats, Indices, Ints
+from stream_matcher.numerics.compiled import inlined
+from stream_matcher.numerics.prefetch import prefetch
+
+
+class Line(NamedTuple):
+    """Each type's edges, laid end to end from 0 as segments of length f / r."""
+
+    start: Ints  # of each type's segments
+    edge: Indices
+    end: Floats
+    choices: int  # with 2, the edge at x + ½ mod 1 stands in for the one at x
+
+
+@foresees(Line)
+def _foresee(
+    rule: Line, graph: Graph, room: Ints, notes: Bytes, soon: Arrival, later: Arrival
+) -> None:
+    prefetch(rule.start, later.type)
+    first = rule.start[soon.type]
+    prefetch(rule.end, first)
+    prefetch(rule.edge, first)
+    prefetch_edges(graph, later.type)
+
+
+@proposes(Line)
+def _propose(rule: Line, graph: Graph, room: Ints, notes: Bytes, arrival: Arrival) -> int:
+    x = draw(arrival.key, RULE_STREAM, arrival.position)
+    for _ in range(rule.choices):
+        edge = _edge_at(rule, arrival.type, x)
+        if edge != NO_EDGE and has_room(graph, room, edge):
+            return edge
+        x += 0.5 if x < 0.5 else -0.5
+    return NO_EDGE
+
+
+@inlined
+def _edge_at(rule: Line, arriving_type: int, x: float) -> int:
+    low, stop = rule.start[arriving_type], rule.start[arriving_type + 1]
+    high = stop
+    while low < high:
+        middle = (low + high) >> 1
+        if rule.end[middle] <= x:
+            low = middle + 1
+        else:
+            high = middle
+    return int(rule.edge[low]) if low < stop else NO_EDGE

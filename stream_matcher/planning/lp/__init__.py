@@ -1,0 +1,1 @@
+"""The paper's linear programs, and how each is solved."""

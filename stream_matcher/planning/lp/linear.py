@@ -1,0 +1,48 @@
+"""The LPs that are no flows, solved by SciPy's HiGHS."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import OptimizeWarning, linprog
+
+from stream_matcher.numerics.arrays import Floats
+from stream_matcher.planning.lp.problem import Problem
+
+
+def max_value_offers(lp: Problem) -> Floats:
+    """The best f of SM's LP."""
+    # HiGHS's tolerances are absolute, so a typical gain must be about 1.
+    return _maximize(lp.gain / lp.least_mean_gain(), *vertex_constraints(lp))
+
+
+def vertex_constraints(lp: Problem) -> tuple[Any, Floats]:
+    """The rows Σ f ≤ r for each type and Σ p·f ≤ b for each advertiser."""
+    limits = np.concatenate([lp.rate, lp.capacity])
+    rows = np.concatenate([lp.type, len(lp.rate) + lp.advertiser])
+    columns = np.tile(np.arange(len(lp.edges)), 2)
+    entries = np.concatenate([np.ones(len(lp.edges)), lp.probability])
+    return sparse.csc_array((entries, (rows, columns)), (len(limits), len(lp.edges))), limits
+
+
+def central_optimum(matrix: Any, limits: Floats, highest: Floats) -> Floats:
+    """Maximize Σ f, with f in the middle of all optima.
+
+    Unlike a corner, that breaks few of the rows that are yet to be added.
+    """
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", OptimizeWarning)  # that it passes on HiGHS's own option
+        return _maximize(
+            *(np.ones(len(highest)), matrix, limits),
+            bounds=np.column_stack([np.zeros(len(highest)), highest]),
+            options={"run_crossover": "off", "presolve": False},
+        )
+
+
+def _maximize(gain: Floats, matrix: Any, limits: Floats, **details: Any) -> Floats:
+    result = linprog(-gain, A_ub=matrix, b_ub=limits, method="highs-ipm", **details)
+    if not result.success:
+        raise RuntimeError(f"the LP was not solved: {result.message}")
+    f: Floats = np.maximum(result.x, 0.0)
+    return f

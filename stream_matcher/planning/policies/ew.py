@@ -1,0 +1,59 @@
+"""The edge-weighted algorithms of the paper's section 3. `Turns` is their online phase."""
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from stream_matcher.market.model import Market
+from stream_matcher.matching.rules.copies import ADVERTISER, DUMMY, Copies
+from stream_matcher.matching.rules.ew import GAMMA_1, GAMMA_2, LARGE, Turns
+from stream_matcher.numerics.arrays import Floats, Indices
+from stream_matcher.planning.rounding.copies import Neighbours, round_to_copies
+from stream_matcher.planning.rounding.matchings import split_into_matchings
+
+EW0_GUARANTEE = 0.688
+EW_ETA_GUARANTEE = 0.7
+EW_GUARANTEE = 0.704  # the paper prints 0.705, but its Claim for large edges gives this
+
+ETA = 0.0142
+H = 0.537815
+Y1, Y2 = 0.687, 1.0
+Q = 0.149251  # the chance of EW2. The paper gives it to EW1, which would earn 0.49 on small edges.
+
+
+def ew0(market: Market, f: Floats, rng: np.random.Generator) -> Turns:
+    """The warm-up: two matchings, for a type's first and second arrival."""
+    return _turns(round_to_copies(market, f, 2, rng), rng, q=0.0)
+
+
+def ew_eta(market: Market, f: Floats, rng: np.random.Generator) -> Turns:
+    """EW0, after each edge with f > ½ has taken η from its neighbours."""
+    u, v = market.edge_advertiser, market.edge_type
+    is_large = f > market.capacity[u] * market.rate[v] / 2
+    shrink = 1 - ETA / (1 - f[is_large])
+    at_advertiser, at_type = np.ones(len(market.advertisers)), np.ones(len(market.types))
+    at_advertiser[u[is_large]] = at_type[v[is_large]] = shrink
+    shifted = np.where(is_large, f + ETA, f * np.minimum(at_advertiser[u], at_type[v]))
+    return ew0(market, shifted, rng)
+
+
+def ew(market: Market, f: Floats, rng: np.random.Generator, q: float = Q) -> Turns:
+    """EW2[y1, y2] with probability q and otherwise EW1[h], on three matchings."""
+    return _turns(round_to_copies(market, f, 3, rng), rng, q)
+
+
+def _turns(copies: Copies, rng: np.random.Generator, q: float) -> Turns:
+    copies = split_into_matchings(copies, rng)
+    neighbours = Neighbours.of(copies)
+    kind = np.where(neighbours.units > 1, LARGE, np.where(neighbours.has_large, GAMMA_2, GAMMA_1))
+    return Turns(*copies, kind.astype(np.uint8), _components(copies), q, H, Y1, Y2)
+
+
+def _components(copies: Copies) -> Indices:
+    """The connected component of each type's copy."""
+    advertiser = copies.slots[:, :, ADVERTISER]
+    rows, slots = np.nonzero(advertiser != DUMMY)
+    size = len(advertiser) + int(copies.advertiser_start[-1])
+    links = np.ones(len(rows)), (rows, len(advertiser) + advertiser[rows, slots])
+    labels: Indices = connected_components(coo_array(links, (size, size)), directed=False)[1]
+    return labels[: len(advertiser)].astype(np.int32)

@@ -1,0 +1,90 @@
+"""The paper's section 6: equal weights, capacity 1, whole rates and one probability p."""
+
+import logging
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from stream_matcher.market.model import Market
+from stream_matcher.matching.rules.sm import Line
+from stream_matcher.numerics.arrays import Floats, Ints
+from stream_matcher.planning.lp.linear import central_optimum, vertex_constraints
+from stream_matcher.planning.lp.problem import Problem, Solution
+from stream_matcher.planning.policies.sm import lay_out_line
+
+SM_UNIFORM_GUARANTEE = 0.702
+
+_GAP = 2e-7
+_MAX_ROUNDS = 200
+
+
+def sm_uniform(market: Market, f: Floats, rng: np.random.Generator) -> Line:
+    """Two choices for each arrival, half a turn apart on the type's line."""
+    return lay_out_line(market, f, choices=2)
+
+
+def solve_uniform_lp(market: Market) -> Solution:
+    """SM's LP, and for each set S of at most 2/p edges of an advertiser
+
+        Σ p·f ≤ 1 − exp(−|S|·p)
+
+    where a type of rate r counts as r edges of f / r. These rows are added as they are broken.
+    """
+    lp = Problem.of(market, market.rate)
+    if not len(lp.edges):
+        return lp.solution(np.zeros(0))
+    p, rate = float(lp.probability[0]), market.rate[lp.type]
+    size = np.minimum(rate, _largest_set(p))
+    highest = rate / size * _most_offers(size, p)
+    matrix, limits = vertex_constraints(lp)
+    for _ in range(_MAX_ROUNDS):
+        f = central_optimum(matrix, limits, highest)
+        rows, row_limits, overload = _broken_rows(lp, f)
+        feasible = f / overload[lp.advertiser]
+        if feasible.sum() >= f.sum() * (1 - _GAP):
+            break
+        matrix, limits = sparse.vstack([matrix, rows]), np.append(limits, row_limits)
+    else:
+        gap = 1 - feasible.sum() / f.sum()
+        logging.getLogger(__name__).warning("sm-uniform's LP is up to %.1e short of its best", gap)
+    return lp.solution(feasible)
+
+
+def _largest_set(p: float) -> float:
+    return float(np.floor(2 / p + 1e-9))
+
+
+def _most_offers(size: Floats, p: float) -> Floats:
+    return -np.expm1(-size * p) / p
+
+
+def _broken_rows(lp: Problem, f: Floats) -> tuple[Any, Floats, Floats]:
+    """Each advertiser's most broken row, its limit, and the factor by which each is overloaded.
+
+    The fullest set of a size is a prefix of the edges by falling f / r. Within one type's copies
+    the load is linear and the limit concave, so only a prefix's end at a type's last copy matters.
+    """
+    p, rate = float(lp.probability[0]), lp.market.rate[lp.type]
+    order = np.lexsort((-f / rate, lp.advertiser))
+    advertiser, rate = lp.advertiser[order], rate[order]
+    first = np.searchsorted(advertiser, advertiser)
+    before = _running_sums(rate, first) - rate
+    taken = np.clip(_largest_set(p) - before, 0, rate)
+    limit = _most_offers(before + taken, p)
+    load = np.where(taken > 0, _running_sums(f[order] * taken / rate, first) / limit, 0.0)
+    overload = np.ones(len(lp.capacity))
+    np.maximum.at(overload, advertiser, load)
+
+    last = np.flatnonzero((load > 1 + _GAP / 2) & (load == overload[advertiser]))
+    lengths = last - first[last] + 1
+    starts = np.append(0, np.cumsum(lengths))
+    members = np.arange(starts[-1]) + np.repeat(first[last] - starts[:-1], lengths)
+    rows = sparse.csr_array(((taken / rate)[members], order[members], starts), (len(last), len(f)))
+    return rows, limit[last], overload
+
+
+def _running_sums(values: Floats, first: Ints) -> Floats:
+    """Sums that start again at each group's first entry."""
+    sums = np.cumsum(values)
+    return sums - (sums - values)[first]

@@ -1,0 +1,1 @@
+"""From a fractional solution to whole edges between unit copies."""

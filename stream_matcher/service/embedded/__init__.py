@@ -1,6 +1,0 @@
-"""Real Apache Kafka as a child process, with no Docker, Java or Maven to install."""
-
-from stream_matcher.service.embedded.broker import Broker, Cluster
-from stream_matcher.service.embedded.ports import free_port
-
-__all__ = ["Broker", "Cluster", "free_port"]

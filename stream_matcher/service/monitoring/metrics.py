@@ -1,0 +1,112 @@
+"""Turns a worker's counters, table and scores into Prometheus metrics when it is scraped."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
+from prometheus_client.metrics_core import Metric as Family
+from prometheus_client.registry import Collector
+
+from stream_matcher.matching import loop
+from stream_matcher.matching.decisions import STATUS_AND_REASON
+from stream_matcher.matching.ledger import POSITION
+from stream_matcher.matching.rule import UNIT
+from stream_matcher.service.clock import now_ms
+from stream_matcher.service.monitoring.counters import LATENCY_BOUNDS_MS, Counters, MarketCounts
+from stream_matcher.service.monitoring.health import Health
+from stream_matcher.service.monitoring.metric_names import Metric
+from stream_matcher.service.monitoring.scorer import Score
+from stream_matcher.service.shard.live_market import LiveMarket
+from stream_matcher.service.shard.shard import Table
+
+Sample = tuple[Metric, tuple[str, ...], float | None]
+
+
+class Scrape(Collector):
+    """Takes its numbers on the event loop, at one instant. `render` may then run in a thread."""
+
+    def __init__(
+        self, table: Table, counters: Counters, scores: dict[str, Score], health: Health
+    ) -> None:
+        counters.forget_lost(table)
+        self._samples = list(_worker_samples(counters, health))
+        for name in sorted(table.keys() | counters.markets.keys()):
+            self._samples += _counter_samples(name, counters.markets[name])
+            if name in table:
+                self._samples += _gauge_samples(table[name], scores.get(name))
+        self._latency = counters.latency_counts.cumsum().tolist(), counters.latency_sum_ms / 1000
+
+    def render(self) -> bytes:
+        registry = CollectorRegistry()
+        registry.register(self)
+        ProcessCollector(registry=registry)
+        return generate_latest(registry)
+
+    def collect(self) -> Iterable[Family]:
+        kinds = {"counter": CounterMetricFamily, "gauge": GaugeMetricFamily}
+        families = {
+            metric: kinds[kind](metric.exported_name, help_text, labels=labels)
+            for metric in Metric
+            for kind, labels, help_text in [metric.value]
+            if kind in kinds
+        }
+        for metric, labels, value in self._samples:
+            if value is not None:
+                families[metric].add_metric(labels, value)
+        yield from families.values()
+        latency, (counts, sum_s) = Metric.DECISION_LATENCY_SECONDS, self._latency
+        bounds = [*(str(bound_ms / 1000) for bound_ms in LATENCY_BOUNDS_MS), "+Inf"]
+        buckets = list(zip(bounds, counts, strict=True))
+        yield HistogramMetricFamily(latency.exported_name, latency.value.help, buckets, sum_s)
+
+
+def _worker_samples(counters: Counters, health: Health) -> Iterator[Sample]:
+    yield Metric.IMPRESSIONS_TOTAL, ("", "unmatched"), counters.without_plan
+    yield Metric.UNMATCHED_TOTAL, ("", "no_plan"), counters.without_plan
+    yield Metric.IGNORED_OUTCOMES_TOTAL, ("",), counters.outcomes_without_plan
+    yield Metric.DEAD_LETTERS_TOTAL, (), counters.dead_letters
+    yield Metric.PLANS_REFUSED_TOTAL, (), counters.refused_plans
+    yield Metric.RECOVERIES_TOTAL, (), counters.recoveries
+    shards = health.shards.values()
+    yield Metric.LAG_RECORDS, ("router",), health.router.backlog if health.router else 0
+    yield Metric.LAG_RECORDS, ("matcher",), sum(shard.backlog for shard in shards)
+    yield Metric.LAG_SECONDS, (), max((shard.lag_s for shard in shards), default=0)
+
+
+def _counter_samples(name: str, counts: MarketCounts) -> Iterator[Sample]:
+    tally = counts.tally.tolist()
+    by_status: Counter[str] = Counter()
+    for result, (status, reason) in STATUS_AND_REASON.items():
+        if result != loop.TOO_FAR_AHEAD:
+            by_status[status] += tally[loop.TALLY_RESULTS + result]
+        if reason is not None:
+            yield Metric.UNMATCHED_TOTAL, (name, reason), tally[loop.TALLY_RESULTS + result]
+    for status_name, total in by_status.items():
+        yield Metric.IMPRESSIONS_TOTAL, (name, status_name), total
+    yield Metric.VALUE_TOTAL, (name,), tally[loop.TALLY_VALUE]
+    yield Metric.LATE_IMPRESSIONS_TOTAL, (name,), tally[loop.TALLY_LATE]
+    yield Metric.COMPLETED_PERIODS_TOTAL, (name,), tally[loop.TALLY_CLOSED_PERIODS]
+    yield Metric.COMPLETED_VALUE_TOTAL, (name,), tally[loop.TALLY_CLOSED_VALUE]
+    yield Metric.COMPLETED_LP_VALUE_TOTAL, (name,), counts.closed_lp_value
+    yield Metric.IGNORED_OUTCOMES_TOTAL, (name,), counts.ignored_outcomes
+    for settled_as in "matched", "missed", "timeout":
+        yield Metric.SETTLEMENTS_TOTAL, (name, settled_as), counts.settlements[settled_as]
+
+
+def _gauge_samples(market: LiveMarket, score: Score | None) -> Iterator[Sample]:
+    if market.state is None:
+        return
+    name, plan, ledger = market.name, market.state.plan, market.state.engine.ledger
+    yield Metric.GUARANTEED_RATIO, (name,), plan.floor
+    yield Metric.PLAN_AGE_SECONDS, (name,), max(0, now_ms() - market.saved.active_since_ms) / 1000
+    yield Metric.PENDING_OFFERS, (name,), len(market.state.offers)
+    capacity = float(plan.market.capacity.sum(dtype=float))
+    room = float(ledger.room.clip(0).sum(dtype=float)) / UNIT
+    yield Metric.CAPACITY_USED_RATIO, (name,), 1 - room / capacity if capacity else None
+    if scaled_lp_value := plan.lp_value * int(ledger.clock[POSITION]) / plan.market.horizon:
+        yield Metric.COMPETITIVE_RATIO, (name, "lp"), float(ledger.value[0]) / scaled_lp_value
+    if score is not None:
+        yield Metric.COMPETITIVE_RATIO, (name, "hindsight"), score.hindsight_ratio
+        yield Metric.VOLUME_DRIFT_RATIO, (name,), score.volume_drift
+        yield Metric.MIX_DRIFT_RATIO, (name,), score.mix_drift

@@ -1,0 +1,185 @@
+"""Moves impressions and outcomes to the shard of their market.
+
+It needs no transaction. It commits offsets after its packs are written, so after a failure it
+repeats some, and shards drop the repeats by their source offsets.
+"""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable
+
+from stream_matcher.service import topics, wire
+from stream_matcher.service.clock import now_ms
+from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster, Partition, discard
+from stream_matcher.service.kafka.group import Group
+from stream_matcher.service.kafka.reader import LONG_POLL_S, Fetched, Reader
+from stream_matcher.service.kafka.writer import Outbox, produce
+from stream_matcher.service.monitoring.health import Vitals
+from stream_matcher.service.router.frontier import Furthest, Progress, read_bookmark
+from stream_matcher.service.router.packing import InputBatch, Packed
+
+log = logging.getLogger(__name__)
+
+_ROUND_BYTES = 2 << 20  # over all partitions
+_MIN_FETCH_BYTES = 32 << 10
+_ROUND_S = 0.01  # a live stream is routed at most this often, so that batches form
+_RECHECK_S = 0.005  # while another router's backlog holds records back
+_HEARTBEAT_S = 0.5  # watermarks also expire offers, so they flow when nothing else does
+_LONE_COMMIT_S = 0.25
+
+
+class Router:
+    """One run over one assignment. It ends with the first `KafkaFailure`."""
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        group: Group,
+        route: Callable[[InputBatch], Awaitable[Packed]],
+        vitals: Vitals,
+        furthest: Furthest,
+    ) -> None:
+        self._cluster = cluster
+        self._group = group
+        self._route = route
+        self._vitals = vitals
+        self._furthest = furthest
+        self._group_name = cluster.connection.name(topics.GROUP)
+        self._routed = cluster.partitions(cluster.connection.name(topics.ROUTED))
+        self._own: dict[Partition, Progress] = {}
+        self._others: list[Partition] = []
+        self._held_until_ms: dict[int, int] = {}  # by shard: the newest merge time not yet settled
+        self._watermark = wire.Watermark(0, 0, 0)
+        self._uncommitted: dict[Partition, tuple[int, str]] = {}
+        self._commit_wanted = asyncio.Event()
+
+    async def run(self, assigned: set[Partition]) -> None:
+        await self._resume(assigned)
+        impressions = self._cluster.partitions(self._cluster.connection.name(topics.IMPRESSIONS))
+        batch_bytes = max(_MIN_FETCH_BYTES, _ROUND_BYTES // len(impressions))
+        positions = {partition: progress.offset for partition, progress in self._own.items()}
+        committing = asyncio.create_task(self._keep_committing())
+        try:
+            with Reader(self._cluster, positions, batch_bytes=batch_bytes) as reader:
+                while not committing.done():
+                    await self._round(reader, max_lead_bytes=2 * batch_bytes)
+            committing.result()
+        finally:
+            discard(committing)
+
+    @property
+    def _backlog(self) -> int:
+        return sum(progress.backlog for progress in self._own.values())
+
+    async def _resume(self, assigned: set[Partition]) -> None:
+        cluster = self._cluster
+        earliest = await cluster.offsets(assigned, EARLIEST)
+        committed = await cluster.group_offsets(self._group_name, assigned)
+        outcomes = cluster.connection.name(topics.OUTCOMES)
+        for partition in sorted(assigned):
+            topic_id = cluster.topics[partition.topic].id
+            offset, _ = read_bookmark(committed[partition], topic_id)
+            offset = self._furthest.advance(topic_id, partition.partition, offset)
+            if 0 < offset < earliest[partition]:
+                lost = earliest[partition] - offset
+                log.error("%s: %d offsets were deleted before they were read", partition, lost)
+            source = wire.Source(
+                partition.topic, topic_id, partition.partition, partition.topic == outcomes
+            )
+            self._own[partition] = Progress(source, max(offset, earliest[partition]))
+            self._commit_soon(partition)
+        inputs = [cluster.connection.name(topics.IMPRESSIONS), outcomes]
+        self._others = [p for name in inputs for p in cluster.partitions(name) if p not in assigned]
+
+    async def _round(self, reader: Reader, max_lead_bytes: int) -> None:
+        paused = [partition for partition, progress in self._own.items() if progress.is_paused]
+        is_waiting = bool(paused or self._held_until_ms)
+        fetches = await reader.poll(
+            _RECHECK_S if is_waiting else None,
+            skip=paused,
+            wait_s=_RECHECK_S if paused or self._backlog else LONG_POLL_S,
+        )
+        started_s, clock_ms = time.monotonic(), now_ms()
+        outbox = Outbox()
+        for fetched in fetches:
+            await self._pack(fetched, clock_ms, outbox)
+        own_ms = min(progress.frontier_ms for progress in self._own.values())
+        settled_ms = min(own_ms, await self._others_frontier_ms())
+        self._add_watermarks(wire.Watermark(settled_ms, clock_ms, self._backlog), outbox)
+        await produce(self._cluster, outbox)
+        self._advance(fetches, settled_ms, max_lead_bytes)
+        if not self._backlog and any(fetched.offsets for fetched in fetches):
+            await asyncio.sleep(started_s + _ROUND_S - time.monotonic())
+
+    async def _pack(self, fetched: Fetched, clock_ms: int, outbox: Outbox) -> None:
+        progress = self._own[fetched.partition]
+        progress.backlog = fetched.backlog
+        if not fetched.offsets:
+            return
+        packed = await self._route(InputBatch(progress.source, fetched, clock_ms))
+        progress.add(packed.last_merge_ms, fetched.size_bytes)
+        for shard, records in packed.records.items():
+            outbox.extend(self._routed[shard], [None] * len(records), records)
+            self._held_until_ms[shard] = max(
+                self._held_until_ms.get(shard, 0), packed.last_merge_ms
+            )
+
+    async def _others_frontier_ms(self) -> int:
+        if not self._others:
+            return wire.ALL_SETTLED
+        ends = await self._cluster.offsets(self._others, LATEST)
+        committed = await self._cluster.group_offsets(self._group_name, self._others)
+        frontier_ms = wire.ALL_SETTLED
+        for partition, end in ends.items():
+            topic_id = self._cluster.topics[partition.topic].id
+            offset, bookmark = read_bookmark(committed[partition], topic_id)
+            self._furthest.advance(topic_id, partition.partition, offset)
+            if offset < end:
+                frontier_ms = min(frontier_ms, bookmark.frontier_at(now_ms()))
+        return frontier_ms
+
+    def _add_watermarks(self, watermark: wire.Watermark, outbox: Outbox) -> None:
+        due = set(outbox.batches)
+        if watermark.settled_ms != self._watermark.settled_ms:
+            due.update(self._routed[shard] for shard in self._held_until_ms)
+        self._watermark.settled_ms = watermark.settled_ms
+        if abs(watermark.clock_ms - self._watermark.clock_ms) >= _HEARTBEAT_S * 1000:
+            self._watermark.clock_ms = watermark.clock_ms
+            due.update(self._routed)
+        for partition in due:
+            outbox.add(partition, None, wire.encode(watermark))
+        held = self._held_until_ms.items()
+        self._held_until_ms = {shard: ms for shard, ms in held if ms >= watermark.settled_ms}
+
+    def _advance(self, fetches: list[Fetched], settled_ms: int, max_lead_bytes: int) -> None:
+        """Only what is written may be committed."""
+        for partition, progress in self._own.items():
+            was_paused = progress.is_paused
+            progress.pace(settled_ms, max_lead_bytes)
+            if progress.is_paused and not was_paused:  # others must not take it for idle
+                self._commit_soon(partition)
+        for fetched in fetches:
+            progress = self._own[fetched.partition]
+            if progress.offset != fetched.next_offset:
+                progress.offset = fetched.next_offset
+                self._commit_soon(fetched.partition)
+        self._vitals.beat(backlog=self._backlog)
+
+    def _commit_soon(self, partition: Partition) -> None:
+        progress = self._own[partition]
+        self._furthest.advance(progress.source.topic_id, partition.partition, progress.offset)
+        self._uncommitted[partition] = progress.bookmark(now_ms())
+        self._commit_wanted.set()
+
+    async def _keep_committing(self) -> None:
+        """In the background, so that neither a commit nor a rebalance holds up the routing."""
+        while await self._commit_wanted.wait():
+            self._commit_wanted.clear()
+            bookmarks, self._uncommitted = self._uncommitted, {}
+            is_committed = await self._group.commit(self._cluster, bookmarks)
+            if not is_committed:
+                self._uncommitted = bookmarks | self._uncommitted
+                self._commit_wanted.set()
+            if not (is_committed and self._others):  # otherwise other routers wait for the news
+                await asyncio.sleep(_LONE_COMMIT_S)

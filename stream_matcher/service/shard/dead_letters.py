@@ -1,0 +1,36 @@
+"""What a record that is no impression, or no outcome, looks like on `dead-letters`."""
+
+import msgspec
+
+from stream_matcher.service.router.screening import MAX_VALUE_BYTES
+from stream_matcher.service.wire import Pack
+
+_PREVIEW_BYTES = 4096
+_MAX_CAUSE_LENGTH = 500
+
+
+class DeadLetter(msgspec.Struct):
+    cause: str
+    topic: str
+    partition: int
+    offset: int
+    timestamp: int
+    key: str | None
+    value: str  # its start, for people to read
+    value_base64: bytes
+    truncated: bool
+
+
+def dead_letter(pack: Pack, row: int, cause: str) -> DeadLetter:
+    key, value = pack.keys[row], pack.values[row]
+    return DeadLetter(
+        cause=cause[:_MAX_CAUSE_LENGTH],
+        topic=pack.source.topic,
+        partition=pack.source.partition,
+        offset=int(pack.offsets[row]),
+        timestamp=int(pack.timestamps_ms[row]),
+        key=None if key is None else key.decode(errors="backslashreplace"),
+        value=value[:_PREVIEW_BYTES].decode(errors="backslashreplace"),
+        value_base64=value[:MAX_VALUE_BYTES],
+        truncated=len(value) > MAX_VALUE_BYTES,
+    )

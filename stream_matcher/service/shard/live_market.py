@@ -1,0 +1,58 @@
+"""An entry of the table: a market's state, and how much of it the changelog has."""
+
+from collections.abc import Iterator
+from datetime import UTC, tzinfo
+from zoneinfo import ZoneInfo
+
+from stream_matcher.matching.ledger import CLOCK_CELLS
+from stream_matcher.matching.state import MarketState
+from stream_matcher.service.shard.changelog import (
+    Change,
+    SavedMarket,
+    cell_changes,
+    offer_changes,
+)
+from stream_matcher.service.wire import Publication
+
+
+class LiveMarket:
+    """`state` is `None` while the plan cannot be loaded. What is saved then waits for a new one."""
+
+    def __init__(self, saved: SavedMarket, state: MarketState | None) -> None:
+        self.name = saved.publication.market
+        self.saved = saved
+        self.state = state
+        self.latest_ms = 0  # the time of the last impression
+        self.zone: tzinfo = ZoneInfo(state.plan.market.settings.timezone) if state else UTC
+        if state is not None:
+            state.engine.cells[:] = saved.cells
+            state.offers, state.departed = saved.offers, saved.departed
+
+    @classmethod
+    def start(
+        cls, publication: Publication, fresh: MarketState, old: "LiveMarket | None"
+    ) -> "LiveMarket":
+        """The market under a newly published plan. `fresh` has seen no impression."""
+        since_ms = publication.published_ms
+        if old is not None and old.saved.publication.plan_hash == publication.plan_hash:
+            since_ms = old.saved.active_since_ms
+            fresh = old.state or cls(old.saved, fresh).state or fresh
+        elif old is not None and old.state is not None:
+            fresh.take_over(old.state)
+        elif old is not None:
+            fresh.take_over_blindly(old.saved.cells[:CLOCK_CELLS], old.saved.offers)
+        fresh.offers.journal.clear()  # the caller saves the whole market
+        cells = fresh.engine.cells.copy()
+        return cls(SavedMarket(publication, since_ms, cells, fresh.offers, fresh.departed), fresh)
+
+    def new_changes(self) -> Iterator[Change]:
+        """What has changed since the last call. If its transaction fails, the entry is dropped."""
+        if self.state is None:
+            return
+        cells, journal = self.state.engine.cells, self.state.offers.journal
+        moved = (cells != self.saved.cells).nonzero()[0]
+        self.saved.cells[moved] = cells[moved]
+        yield from cell_changes(self.name, cells, moved)
+        if journal:
+            self.state.offers.journal = []
+            yield from offer_changes(self.name, journal)

@@ -1,0 +1,189 @@
+"""A shard's life on Kafka: fence, recover, then one transaction for each batch."""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable
+from dataclasses import dataclass
+
+from stream_matcher.errors import ServiceError
+from stream_matcher.matching.plan import Plan
+from stream_matcher.service import topics, wire
+from stream_matcher.service.clock import now_ms
+from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster, KafkaFailure
+from stream_matcher.service.kafka.reader import Fetched, Reader
+from stream_matcher.service.kafka.writer import Transactions
+from stream_matcher.service.monitoring.counters import Counters
+from stream_matcher.service.monitoring.health import Vitals
+from stream_matcher.service.settings import WorkerSettings
+from stream_matcher.service.shard.changelog import Checkpoint, SavedShard
+from stream_matcher.service.shard.committer import Committer
+from stream_matcher.service.shard.live_market import LiveMarket
+from stream_matcher.service.shard.plans import PlanLoader
+from stream_matcher.service.shard.shard import RoutedRecord, Shard, Table
+from stream_matcher.service.shard.writes import Writes
+
+log = logging.getLogger(__name__)
+
+_BATCH_BYTES = 3 << 20
+_PLENTY_OF_RECORDS = 20_000
+_PLAN_BYTES_PER_BATCH = 64 << 20
+_TRANSACTION_TIMEOUT_MS = 30_000
+_BOOKS = (topics.CHANGELOG, topics.MATCHES, topics.SETTLEMENTS, topics.DEAD_LETTERS)
+_OPEN_TRANSACTION_PATIENCE_S = 5
+_RECHECK_S = 0.02
+
+
+@dataclass(frozen=True)
+class RoutedBatch:
+    """One event of the `decide` agent."""
+
+    shard: Shard
+    records: list[RoutedRecord]
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What a worker's shards share."""
+
+    settings: WorkerSettings
+    table: Table
+    counters: Counters
+    decide: Callable[[RoutedBatch], Awaitable[Writes]]
+
+
+class ShardRunner:
+    """After a failure, `run` it again: memory is dropped and goes back to the last commit."""
+
+    def __init__(self, number: int, around: Surroundings, vitals: Vitals) -> None:
+        self.committing = asyncio.Lock()  # held by whoever wants the runner between batches
+        self._number = number
+        self._around = around
+        self._vitals = vitals
+        self._known_plans: dict[str, Plan] = {}  # by publication, to recover without loading
+
+    async def run(self, cluster: Cluster) -> None:
+        name = cluster.connection.name(f"{topics.GROUP}-shard-{self._number}")
+        # Fence first. Only then is the changelog's end final.
+        transactions = await Transactions.take_over(cluster, name, _TRANSACTION_TIMEOUT_MS)
+        await self._wait_out_open_transactions(cluster)
+        saved = await self._read_changelog(cluster)
+        shard = Shard(self._around.table, saved.checkpoint, self._around.settings)
+        plans = PlanLoader(cluster, self._around.settings)
+        committer = Committer(cluster, transactions, self._number, saved.size_bytes)
+        try:
+            await self._restore(shard, saved, plans)
+            await self._serve(cluster, shard, plans, committer, saved.checkpoint.resume_offset)
+        finally:
+            plans.close()
+            committer.close()
+            left = shard.leave_table()
+            self._known_plans |= {m.saved.publication.id: m.state.plan for m in left if m.state}
+
+    async def _wait_out_open_transactions(self, cluster: Cluster) -> None:
+        """If Kafka lost the end of one, our next commit would commit it too, even if it aborted."""
+        partitions = [topics.partition_for(cluster, base, self._number) for base in _BOOKS]
+        ends = await cluster.offsets(partitions, LATEST, committed=False)
+        deadline_s = time.monotonic() + _OPEN_TRANSACTION_PATIENCE_S
+        for partition, end in ends.items():
+            while (stable := (await cluster.offsets([partition], LATEST))[partition]) < end:
+                if time.monotonic() > deadline_s:
+                    raise KafkaFailure(
+                        f"{partition}: the transaction at offset {stable} is still open "
+                        "(if it stays so, see 'Hanging transactions' in docs/reliability.md)"
+                    )
+                await asyncio.sleep(_RECHECK_S)
+
+    async def _read_changelog(self, cluster: Cluster) -> SavedShard:
+        shards = topics.count_shards(cluster)
+        saved = SavedShard(Checkpoint(shards))
+        partition = topics.partition_for(cluster, topics.CHANGELOG, self._number)
+        positions = await cluster.offsets([partition], EARLIEST)
+        end = (await cluster.offsets([partition], LATEST, committed=False))[partition]
+        with Reader(cluster, positions, batch_bytes=_BATCH_BYTES) as reader:
+            while positions[partition] < end:
+                for fetched in await reader.poll():
+                    for record in fetched.values:
+                        saved.apply(record)
+                    if fetched.values:
+                        self._vitals.beat(backlog=self._vitals.backlog, is_ready=False)
+        if saved.unopened:
+            raise ServiceError(
+                f"{partition} has lost the start of the state of {min(saved.unopened)!r}. "
+                "Nothing but the workers may delete its records"
+            )
+        if saved.checkpoint.shards != shards:
+            evidence = f"it has {shards}, and the state was written for {saved.checkpoint.shards}"
+            raise topics.changed_layout(cluster.connection, evidence)
+        return saved
+
+    async def _restore(self, shard: Shard, saved: SavedShard, plans: PlanLoader) -> None:
+        for market in saved.markets.values():
+            state = await plans.load(
+                market.publication, self._known_plans.get(market.publication.id)
+            )
+            self._around.counters.refused_plans += state is None
+            shard.add(LiveMarket(market, state))
+            self._vitals.beat(backlog=self._vitals.backlog, is_ready=False)
+        self._known_plans.clear()
+        self._around.counters.recoveries += 1
+        log.info("shard %d recovered %d markets", self._number, len(saved.markets))
+
+    async def _serve(
+        self, cluster: Cluster, shard: Shard, plans: PlanLoader, committer: Committer, offset: int
+    ) -> None:
+        routed = topics.partition_for(cluster, topics.ROUTED, self._number)
+        first = (await cluster.offsets([routed], EARLIEST))[routed]
+        if offset < first:
+            log.error("%s lost offsets %d to %d before they were decided", routed, offset, first)
+        positions = {routed: max(offset, first)}
+        with Reader(cluster, positions, batch_bytes=_BATCH_BYTES, committed=False) as reader:
+            self._vitals.beat(backlog=self._vitals.backlog)
+            while True:
+                # Each market in a batch has a fixed cost, so with plenty to come, let it fill.
+                is_plenty = shard.router_backlog > _PLENTY_OF_RECORDS
+                for fetched in await reader.poll(min_bytes=_BATCH_BYTES if is_plenty else 1):
+                    async for records in _prepare(fetched, shard, plans, self._vitals):
+                        async with self.committing:
+                            writes = await self._around.decide(RoutedBatch(shard, records))
+                            records.clear()  # so that waiting shards hold little memory
+                            await committer.commit(shard, writes)
+                            self._report(shard, writes, fetched.backlog)
+                    if fetched.backlog or not shard.merger.is_stalled:
+                        self._vitals.beat(backlog=fetched.backlog)
+
+    def _report(self, shard: Shard, writes: Writes, backlog: int) -> None:
+        committed_ms = now_ms()
+        self._around.counters.add(writes, committed_ms, self._around.table)
+        waiting_since_ms = shard.merger.oldest_held_ms or committed_ms
+        if backlog or shard.merger.is_behind:
+            decided = [int(times.max()) for times in writes.timestamps_ms if len(times)]
+            waiting_since_ms = min([waiting_since_ms, *decided])
+        self._vitals.lag_s = max(0, committed_ms - waiting_since_ms) / 1000
+
+
+async def _prepare(
+    fetched: Fetched, shard: Shard, plans: PlanLoader, vitals: Vitals
+) -> AsyncIterator[list[RoutedRecord]]:
+    """Decode records and load their plans, in batches that hold a bounded amount of plans."""
+    records: list[RoutedRecord] = []
+    plan_bytes = 0
+    for offset, value in zip(fetched.offsets, fetched.values, strict=True):
+        try:
+            message = wire.decode_routed(value)
+        except ValueError as error:
+            log.error("%s: skipped the record at %d: %s", fetched.partition, offset, error)
+            continue
+        loaded = None
+        if isinstance(message, wire.Announce) and shard.is_new(offset):
+            plans.preload(message.publication)
+        elif isinstance(message, wire.Switch) and shard.is_new(offset):
+            loaded = await plans.load(message.publication)
+            vitals.beat(backlog=fetched.backlog)
+            plan_bytes += message.publication.size_bytes
+        records.append(RoutedRecord(offset, len(value or b""), message, loaded))
+        if plan_bytes > _PLAN_BYTES_PER_BATCH:
+            yield records
+            records, plan_bytes = [], 0
+    if records:
+        yield records

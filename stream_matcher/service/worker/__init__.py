@@ -1,1 +1,0 @@
-"""The worker: a router and some shards. docs/architecture.md shows how they fit together."""

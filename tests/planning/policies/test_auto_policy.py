@@ -1,0 +1,77 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from stream_matcher import Market, plan
+from stream_matcher.evaluation.generate import advertising, demo
+from stream_matcher.evaluation.replay import replay
+from stream_matcher.market.logs import read_log
+from stream_matcher.market.model import build_market
+from stream_matcher.planning.planner import POLICIES, Planner, Policy
+from stream_matcher.planning.policies import auto, price
+from stream_matcher.planning.policies.sm import solve_sm_lp
+
+
+@pytest.fixture
+def hasty(monkeypatch):
+    monkeypatch.setattr(price, "_MAX_ROUNDS", 30)
+    monkeypatch.setattr(auto, "_ARRIVALS", 30_000)
+
+
+def test_the_default_earns_most_and_keeps_the_best_guarantee_as_its_floor(hasty):
+    market = demo(400)
+    made, safest = plan(market), plan(market, "paper")
+    values = {entry.policy: entry.value for entry in made.comparison}
+    assert list(values) == Planner(market).fitting()
+    assert made.policy == max(values, key=values.get) == "price"
+    assert (made.guarantee, made.floor, made.lp_value) == (None, safest.guarantee, safest.lp_value)
+    assert values["price"] > made.floor * made.lp_value
+    assert plan(market).hash == made.hash
+
+
+def test_bad_prices_are_not_chosen(hasty, monkeypatch):
+    def too_dear(market, f, rng):
+        rule = price.price(market, f, rng)
+        return rule._replace(table=rule.table + np.float32(1000))
+
+    monkeypatch.setitem(POLICIES, "price", Policy(too_dear))
+    assert plan(demo(400)).policy != "price"
+
+
+def test_fractional_rates_leave_sms_floor_and_no_warning(hasty, caplog):
+    market = demo(200)
+    made = plan(replace(market, rate=market.rate * 0.7))
+    assert made.floor == POLICIES["sm"].guarantee
+    assert not caplog.records
+
+
+def test_backfill_on_edge_weights_leaves_no_floor(hasty):
+    assert plan(advertising(200), backfill=True).floor is None
+
+
+@pytest.mark.parametrize("dead", [{}, {"rate": 0}, {"capacity": 0}, {"weight": 0}, {"rate": 0.01}])
+def test_a_market_of_one_edge(hasty, dead):
+    made = plan(build_market("m", "a", "x", [0], [0], **dead))
+    assert max(entry.value for entry in made.comparison) == (dead in ({}, {"rate": 0.01}))
+
+
+@pytest.mark.parametrize("chance", [1, 1e-2, 1e-6])
+def test_a_huge_market_is_tried_in_miniature(hasty, monkeypatch, chance):
+    monkeypatch.setattr(auto, "_MINIATURE_HORIZON", 30_000)
+    market = advertising(200, impressions=10**10)
+    capacity = (market.capacity * chance).astype(np.int64)
+    market = replace(market, probability=market.probability * chance, capacity=capacity)
+    made = plan(market)
+    assert made.market is market
+    assert made.lp_value == pytest.approx(solve_sm_lp(market).value)
+    assert 0.96 < max(entry.value for entry in made.comparison) / made.lp_value < 1.01
+
+
+def test_on_a_real_log_it_keeps_up_with_greedy(data_folder):
+    market, log = Market.read(data_folder / "zozo-men"), data_folder / "zozo-men/arrivals.csv"
+    chosen, greedy = (
+        replay(plan(market, policy), read_log(log, market)).score.total.ratios[0]
+        for policy in ("auto", "greedy")
+    )
+    assert chosen >= greedy - 0.002

@@ -1,0 +1,50 @@
+"""A router alone, on real topics."""
+
+import asyncio
+
+from stream_matcher.service import topics
+from stream_matcher.service.kafka.cluster import discard
+from stream_matcher.service.monitoring.health import Vitals
+from stream_matcher.service.router.frontier import Furthest
+from stream_matcher.service.router.packing import pack
+from stream_matcher.service.router.router import Router
+from tests.service.harness import PATIENCE_S, Site
+
+
+class UncommittedGroup:
+    """It commits nothing, so Kafka answers as a coordinator does that has not loaded yet."""
+
+    async def commit(self, cluster, offsets):
+        return True
+
+
+def route_backlog(site, furthest):
+    """The offsets that one run of a router reads."""
+    offsets, vitals = [], Vitals("the router")
+
+    async def route(batch):
+        offsets.extend(batch.fetched.offsets)
+        return pack(batch, shards=1, default_market="news")
+
+    async def run(cluster):
+        inputs = set(cluster.partitions(site.prefix + topics.IMPRESSIONS))
+        router = Router(cluster, UncommittedGroup(), route, vitals, furthest)
+        running = asyncio.create_task(router.run(inputs))
+        while not vitals.is_ready or vitals.backlog:
+            if running.done():
+                running.result()
+            await asyncio.sleep(0.01)
+        discard(running)
+
+    asyncio.run(topics.with_cluster(site.connection, run, PATIENCE_S))
+    return offsets
+
+
+def test_it_does_not_start_over_when_kafka_forgets_the_groups_offsets(broker, tmp_path):
+    furthest = Furthest()
+    with Site(broker, tmp_path, partitions=1) as site:
+        site.send([{"type": "t"}] * 3)
+        assert route_backlog(site, furthest) == [0, 1, 2]
+        site.send([{"type": "t"}] * 2)
+        assert route_backlog(site, furthest) == [3, 4]
+        assert route_backlog(site, Furthest()) == [0, 1, 2, 3, 4]
