@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stream_matcher.evaluation.transport import Network, best_flow
+from stream_matcher.evaluation.transport import TransportProblem, best_flow
 from stream_matcher.market.model import Market
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.planning.policies.sm import solve_sm_lp
@@ -23,7 +23,7 @@ class Hindsight:
         self._market = market
         self._network = None
         if (market.probability == 1).all():
-            self._network = Network(
+            self._network = TransportProblem(
                 *(market.type_start, market.edge_type, market.edge_advertiser),
                 *(market.weight, market.capacity.astype(np.float64)),
             )

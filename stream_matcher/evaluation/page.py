@@ -23,7 +23,7 @@ class Html(str):
 
 
 @dataclass(frozen=True)
-class Line:
+class Series:
     name: str
     style: str  # the classes in report.css that color it
     y: Floats
@@ -83,7 +83,7 @@ def key(name: str, style: str) -> Html:
     return tag("span", name, class_=f"key {style}")
 
 
-def legend(lines: Iterable[Line]) -> Html:
+def legend(lines: Iterable[Series]) -> Html:
     return tag("p", *(key(line.name, line.style) for line in lines), class_="legend")
 
 
@@ -107,7 +107,7 @@ def round_ticks(
 
 
 def chart(
-    title: str, x: Floats, x_title: str, x_ticks: Ticks, lines: Sequence[Line], y_ticks: Ticks
+    title: str, x: Floats, x_title: str, x_ticks: Ticks, lines: Sequence[Series], y_ticks: Ticks
 ) -> Html:
     """The y axis spans its ticks, and the x axis the data. The first line is drawn on top."""
     x_range = (x[0], x[-1] if x[-1] > x[0] else x[0] + 1)

@@ -18,6 +18,7 @@ from stream_matcher.matching import loop
 from stream_matcher.matching.decisions import DecisionWriter
 from stream_matcher.matching.engine import Decided, Engine
 from stream_matcher.matching.plan import Plan
+from stream_matcher.matching.results import MATCHED
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.planning.planner import Planner
 
@@ -131,7 +132,7 @@ def _answers(
 
 def _sales(decided: Decided) -> Sales:
     advertiser = decided.market.edge_advertiser[decided.edge]
-    return Sales(np.where(decided.result == loop.MATCHED, advertiser, NOBODY), decided.value)
+    return Sales(np.where(decided.result == MATCHED, advertiser, NOBODY), decided.value)
 
 
 class _DecisionReader:

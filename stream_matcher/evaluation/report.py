@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stream_matcher.evaluation import page
-from stream_matcher.evaluation.page import Html, Line, Ticks, bar, tag
+from stream_matcher.evaluation.page import Html, Series, Ticks, bar, tag
 from stream_matcher.market.amounts import amount
 from stream_matcher.market.events import NO_TIME
 from stream_matcher.market.model import Market
@@ -179,10 +179,10 @@ def _replay_axis(result: Replay) -> _Axis:
 
 
 def _growth(axis: _Axis, entries: Sequence[_Entry], optimum: Floats, note: str) -> Html:
-    best = Line("optimum", "optimum", optimum)
-    values = [best, *(Line(entry.name, entry.style, entry.curve) for entry in entries)]
+    best = Series("optimum", "optimum", optimum)
+    values = [best, *(Series(entry.name, entry.style, entry.curve) for entry in entries)]
     divisor = np.where(optimum > 0, optimum, np.nan)
-    ratios = [Line(line.name, line.style, line.y / divisor) for line in values]
+    ratios = [Series(line.name, line.style, line.y / divisor) for line in values]
     shown = np.array([line.y[optimum > 0] for line in ratios])
     value_ticks = page.round_ticks(0, max(line.y.max() for line in values))
     ratio_ticks = page.round_ticks(shown.min(initial=0.95), shown.max(initial=1), _percent)

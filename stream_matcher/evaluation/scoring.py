@@ -50,7 +50,7 @@ class Score:
 
 
 @dataclass(frozen=True)
-class _Checkpoint:
+class _CurvePoint:
     """A point of the curve. Most are thinned out later, so its optimum is not solved yet."""
 
     time_ms: int
@@ -75,7 +75,7 @@ class Scorer:
         self._arrived = np.zeros(len(market.types), dtype=np.int64)
         self._points = points
         self._stride = 1
-        self._checkpoints: list[_Checkpoint] = []
+        self._curve_points: list[_CurvePoint] = []
 
     def add(self, types: Ints, times_ms: Ints, periods: Ints, sales: Sequence[Sales]) -> None:
         """`periods` are the ones charged, and `sales` has an entry for each policy."""
@@ -97,11 +97,11 @@ class Scorer:
             self._values += values[:, start:stop].sum(axis=1)
             self._time_ms = max(self._time_ms, int(times_ms[start:stop].max()))
             if stop in checkpoints:
-                self._checkpoints.append(self._checkpoint())
+                self._curve_points.append(self._curve_point())
 
     def finish(self) -> Score:
         self._close_period()
-        earlier = [point for point in self._checkpoints if point.impressions < self._impressions]
+        earlier = [point for point in self._curve_points if point.impressions < self._impressions]
         curve = [(point.time_ms, self._solve(point)) for point in earlier]
         return Score(
             *(self._closed, self._unknown, self._matches, self._period_count, self._periods),
@@ -115,16 +115,16 @@ class Scorer:
             return range(0)
         while self._impressions + count > self._points * self._stride:
             self._stride *= 2
-            self._checkpoints = self._checkpoints[1::2]
+            self._curve_points = self._curve_points[1::2]
         return range(self._stride - self._impressions % self._stride, count + 1, self._stride)
 
-    def _checkpoint(self) -> _Checkpoint:
+    def _curve_point(self) -> _CurvePoint:
         values = self._closed.values + self._values
-        return _Checkpoint(
+        return _CurvePoint(
             self._time_ms, self._impressions, values, self._closed.optimum, self._arrived.copy()
         )
 
-    def _solve(self, point: _Checkpoint) -> Standing:
+    def _solve(self, point: _CurvePoint) -> Standing:
         optimum = point.closed_optimum + self._hindsight.optimum(point.arrived)
         return Standing(point.impressions, point.values, optimum)
 

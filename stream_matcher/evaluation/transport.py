@@ -16,7 +16,7 @@ from stream_matcher.numerics.compiled import inlined, kernel
 _NONE = -1
 
 
-class Network(NamedTuple):
+class TransportProblem(NamedTuple):
     type_start: Ints
     edge_type: Indices
     advertiser: Indices
@@ -24,7 +24,7 @@ class Network(NamedTuple):
     capacity: Floats
 
 
-class _Solution(NamedTuple):
+class _Flows(NamedTuple):
     flow: Floats
     room: Floats
     price: Floats
@@ -52,10 +52,10 @@ class _Search(NamedTuple):
 _NUMBER, _REACHED, _HEAP_SIZE, _EXIT_ADVERTISER, _EXIT_TYPE, _STEPS = range(6)
 
 
-def best_flow(network: Network, supply: Floats, max_steps: int) -> Floats | None:
+def best_flow(network: TransportProblem, supply: Floats, max_steps: int) -> Floats | None:
     """The flow of greatest weight, or None if that takes more than `max_steps` looks at an edge."""
     edges, advertisers = len(network.weight), len(network.capacity)
-    solution = _Solution(
+    solution = _Flows(
         flow=np.zeros(edges),
         room=network.capacity.copy(),
         price=np.zeros(advertisers),
@@ -82,8 +82,8 @@ def best_flow(network: Network, supply: Floats, max_steps: int) -> Floats | None
 
 @kernel
 def _solve(
-    network: Network,
-    solution: _Solution,
+    network: TransportProblem,
+    solution: _Flows,
     search: _Search,
     sources: Ints,
     supply: Floats,
@@ -100,7 +100,7 @@ def _solve(
 
 
 @inlined
-def _find_path(network: Network, solution: _Solution, search: _Search, source: int) -> None:
+def _find_path(network: TransportProblem, solution: _Flows, search: _Search, source: int) -> None:
     """Find the cheapest way to place more of the source, and raise the prices along the way."""
     counts, limit = search.counts, search.exit_distance
     counts[_NUMBER] += 1
@@ -130,8 +130,8 @@ def _find_path(network: Network, solution: _Solution, search: _Search, source: i
 
 @inlined
 def _scan(
-    network: Network,
-    solution: _Solution,
+    network: TransportProblem,
+    solution: _Flows,
     search: _Search,
     holder: int,
     giving_up: float,
@@ -161,7 +161,7 @@ def _scan(
 
 @inlined
 def _augment(
-    network: Network, solution: _Solution, search: _Search, source: int, amount: float
+    network: TransportProblem, solution: _Flows, search: _Search, source: int, amount: float
 ) -> float:
     """Move as much as the path takes, up to `amount`, and return it."""
     last, holder = search.counts[_EXIT_ADVERTISER], search.counts[_EXIT_TYPE]
@@ -183,7 +183,7 @@ def _augment(
 
 
 @inlined
-def _add_flow(network: Network, solution: _Solution, edge: int, amount: float) -> None:
+def _add_flow(network: TransportProblem, solution: _Flows, edge: int, amount: float) -> None:
     solution.flow[edge] += amount
     if not solution.is_listed[edge]:
         solution.is_listed[edge] = True
@@ -192,7 +192,7 @@ def _add_flow(network: Network, solution: _Solution, edge: int, amount: float) -
 
 
 @inlined
-def _unlist(solution: _Solution, advertiser: int, previous: int, edge: int) -> None:
+def _unlist(solution: _Flows, advertiser: int, previous: int, edge: int) -> None:
     solution.is_listed[edge] = False
     if previous == _NONE:
         solution.first_inflow[advertiser] = solution.next_inflow[edge]

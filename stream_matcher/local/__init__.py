@@ -1,6 +1,6 @@
 """Real Apache Kafka as a child process, with no Docker, Java or Maven to install."""
 
-from stream_matcher.local.broker import Broker, Cluster
+from stream_matcher.local.broker import Broker, LocalCluster
 from stream_matcher.local.ports import free_port
 
-__all__ = ["Broker", "Cluster", "free_port"]
+__all__ = ["Broker", "LocalCluster", "free_port"]

@@ -206,7 +206,7 @@ def _property_line(key: str, value: object) -> str:
     return f"{key}={json.dumps(text)[1:-1]}\n"
 
 
-class Cluster(_Server):
+class LocalCluster(_Server):
     """Nodes that are each broker and controller. Of three, any one can be lost."""
 
     def __init__(

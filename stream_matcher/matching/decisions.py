@@ -10,16 +10,26 @@ from stream_matcher.market.times import format_time
 from stream_matcher.matching import loop
 from stream_matcher.matching.engine import Decided
 from stream_matcher.matching.plan import Plan
+from stream_matcher.matching.results import (
+    BACKFILL_OFFERED,
+    DECLINED,
+    MATCHED,
+    MISSED,
+    NO_CAPACITY,
+    OFFERED,
+    TOO_FAR_AHEAD,
+    UNKNOWN_TYPE,
+)
 
 STATUS_AND_REASON: dict[int, tuple[Status, str | None]] = {
-    loop.MATCHED: ("matched", None),
-    loop.MISSED: ("missed", None),
-    loop.OFFERED: ("offered", None),
-    loop.BACKFILL_OFFERED: ("offered", None),
-    loop.UNKNOWN_TYPE: ("unmatched", "unknown_type"),
-    loop.NO_CAPACITY: ("unmatched", "no_capacity"),
-    loop.DECLINED: ("unmatched", "declined"),
-    loop.TOO_FAR_AHEAD: ("unmatched", None),  # the caller drops these
+    MATCHED: ("matched", None),
+    MISSED: ("missed", None),
+    OFFERED: ("offered", None),
+    BACKFILL_OFFERED: ("offered", None),
+    UNKNOWN_TYPE: ("unmatched", "unknown_type"),
+    NO_CAPACITY: ("unmatched", "no_capacity"),
+    DECLINED: ("unmatched", "declined"),
+    TOO_FAR_AHEAD: ("unmatched", None),  # the caller drops these
 }
 _STATUSES, _REASONS = np.array([STATUS_AND_REASON[code] for code in range(8)], dtype=object).T
 

@@ -9,9 +9,11 @@ from stream_matcher.market.events import MAX_PERIOD, NO_PERIOD, NO_TIME
 from stream_matcher.market.model import Market
 from stream_matcher.market.times import window
 from stream_matcher.matching import loop
+from stream_matcher.matching.counters import COUNTER_CELLS
 from stream_matcher.matching.ledger import new_ledger
 from stream_matcher.matching.plan import Plan
-from stream_matcher.matching.rule import MEMO_CELLS, UNIT, Graph
+from stream_matcher.matching.results import MATCHED
+from stream_matcher.matching.rule import CACHE_CELLS, UNIT, Graph
 from stream_matcher.numerics.arrays import Floats, Ints
 
 NO_LIMIT = MAX_PERIOD
@@ -40,7 +42,7 @@ class Decided:
 
     @property
     def value(self) -> Floats:
-        return np.where(self.result == loop.MATCHED, self.market.weight[self.edge], 0.0)
+        return np.where(self.result == MATCHED, self.market.weight[self.edge], 0.0)
 
 
 class Engine:
@@ -51,9 +53,9 @@ class Engine:
     ) -> None:
         self.plan = plan
         self.cells, self.ledger = new_ledger(plan)
-        self.tally = np.zeros(loop.TALLY_CELLS)
+        self.counters = np.zeros(COUNTER_CELLS)
         self.graph = build_graph(plan.market, overbook=feedback and plan.market.settings.overbook)
-        self.terms = loop.Terms(
+        self.settings = loop.LoopSettings(
             plan.seed, plan.market.horizon, plan.backfill, feedback, max_period_jump
         )
         self._window = (0, 0)
@@ -82,8 +84,8 @@ class Engine:
             self._find_windows(arrivals, self.plan.market.settings.period_ms)
         results = np.empty((6, arrivals.shape[1]), dtype=np.int64)
         loop.decide_all(
-            *(self.plan.rule, self.graph, self.terms, self.ledger),
-            *(offers_left, arrivals, results, self.tally),
+            *(self.plan.rule, self.graph, self.settings, self.ledger),
+            *(offers_left, arrivals, results, self.counters),
         )
         return Decided(self.plan.market, results)
 
@@ -105,9 +107,9 @@ class Engine:
 
 
 def build_graph(market: Market, *, overbook: bool = False) -> Graph:
-    need = np.full(len(market.weight), UNIT, dtype=np.int32)
+    hold = np.full(len(market.weight), UNIT, dtype=np.int32)
     if overbook:
-        need[:] = np.maximum(1, market.probability * UNIT + 1e-6)  # 0.29 * UNIT is a hair short
+        hold[:] = np.maximum(1, market.probability * UNIT + 1e-6)  # 0.29 * UNIT is a hair short
     is_sure = bool((market.probability == 1).all())
     return Graph(
         type_start=market.type_start,
@@ -115,9 +117,9 @@ def build_graph(market: Market, *, overbook: bool = False) -> Graph:
         gain=market.weight if is_sure else market.probability * market.weight,
         weight=market.weight,
         probability=market.probability,
-        need=need,
+        hold=hold,
         capacity=market.capacity,
         is_sure=is_sure,
         overbooks=overbook,
-        memo=np.zeros(MEMO_CELLS + len(market.capacity)),
+        cache=np.zeros(CACHE_CELLS + len(market.capacity)),
     )

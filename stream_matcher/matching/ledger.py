@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_matcher.matching.plan import Plan
-from stream_matcher.matching.rule import MEMO_IS_VALID, UNIT, Graph, Remembers
+from stream_matcher.matching.rule import CACHE_IS_VALID, UNIT, Graph, StatefulRule
 from stream_matcher.numerics.arrays import Bytes, Floats, Ints
 from stream_matcher.numerics.compiled import inlined
 
@@ -26,21 +26,21 @@ class Ledger(NamedTuple):
     room: Ints  # capacity less spend and holds, in millionths
     rule_room: Ints  # the room as the rule sees it: `room` itself, unless backfill is on
     arrived: Ints  # impressions of each type
-    notes: Bytes  # the rule's own
+    rule_state: Bytes  # the rule's own
 
 
 def new_ledger(plan: Plan) -> tuple[Ints, Ledger]:
     """The cells of a market that has seen no impression, and the views of them."""
     advertisers = len(plan.market.advertisers)
-    notes_size = plan.rule.notes_size() if isinstance(plan.rule, Remembers) else 0
+    state_size = plan.rule.state_size() if isinstance(plan.rule, StatefulRule) else 0
     shadow_size = advertisers if plan.backfill else 0
     sizes = [CLOCK_CELLS, 1, advertisers, advertisers, shadow_size, len(plan.market.types)]
-    cells = np.zeros(sum(sizes) + -(-notes_size // 8), dtype=np.int64)
-    clock, value, spent, room, shadow, arrived, notes = np.split(cells, np.cumsum(sizes))
+    cells = np.zeros(sum(sizes) + -(-state_size // 8), dtype=np.int64)
+    clock, value, spent, room, shadow, arrived, rule_state = np.split(cells, np.cumsum(sizes))
     rule_room = shadow if plan.backfill else room
     room[:] = rule_room[:] = plan.market.capacity * UNIT
     return cells, Ledger(
-        clock, value.view(np.float64), spent, room, rule_room, arrived, notes.view(np.uint8)
+        clock, value.view(np.float64), spent, room, rule_room, arrived, rule_state.view(np.uint8)
     )
 
 
@@ -50,6 +50,6 @@ def refill(ledger: Ledger, graph: Graph) -> None:
         ledger.room[advertiser] = ledger.rule_room[advertiser] = graph.capacity[advertiser] * UNIT
     ledger.spent[:] = 0
     ledger.arrived[:] = 0
-    ledger.notes[:] = 0
+    ledger.rule_state[:] = 0
     ledger.value[0] = 0.0
-    graph.memo[MEMO_IS_VALID] = False
+    graph.cache[CACHE_IS_VALID] = False

@@ -5,18 +5,36 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_matcher.market.events import NO_PERIOD
+from stream_matcher.matching.counters import (
+    COUNT_CLOSED_PERIODS,
+    COUNT_CLOSED_SHARE,
+    COUNT_CLOSED_VALUE,
+    COUNT_LATE,
+    COUNT_RESULTS,
+    COUNT_VALUE,
+)
 from stream_matcher.matching.draws import OUTCOME_STREAM, TIE_STREAM, draw, period_key
 from stream_matcher.matching.ledger import END_MS, PERIOD, POSITION, SERIAL, Ledger, refill
+from stream_matcher.matching.results import (
+    BACKFILL_OFFERED,
+    DECLINED,
+    MATCHED,
+    MISSED,
+    NO_CAPACITY,
+    OFFERED,
+    TOO_FAR_AHEAD,
+    UNKNOWN_TYPE,
+)
 from stream_matcher.matching.rule import (
-    MEMO_IS_VALID,
+    CACHE_IS_VALID,
     NO_EDGE,
     UNIT,
     Arrival,
     Graph,
     Rule,
     advertiser_of,
-    foresee,
     has_room,
+    prefetch_rule,
     probability_of,
     propose,
 )
@@ -27,24 +45,15 @@ from stream_matcher.numerics.prefetch import prefetch
 
 UNKNOWN = -1  # in place of a type's index
 
-# What became of an impression. `TOO_FAR_AHEAD` is no decision and changes no state.
-MATCHED, MISSED, OFFERED, BACKFILL_OFFERED = 0, 1, 2, 3
-UNKNOWN_TYPE, NO_CAPACITY, DECLINED, TOO_FAR_AHEAD = 4, 5, 6, 7
-
 # The rows of the loop's input and output, which have a column for each impression.
 IN_TYPE, IN_TIME_MS, IN_PERIOD, IN_END_MS = 0, 1, 2, 3
 OUT_RESULT, OUT_EDGE, OUT_PERIOD, OUT_END_MS, OUT_POSITION, OUT_SERIAL = 0, 1, 2, 3, 4, 5
-
-# The cells of the tally, which the loop only adds to.
-TALLY_VALUE, TALLY_LATE, TALLY_CLOSED_PERIODS, TALLY_CLOSED_VALUE, TALLY_CLOSED_SHARE = range(5)
-TALLY_RESULTS = 5  # from here, a count of each result
-TALLY_CELLS = TALLY_RESULTS + TOO_FAR_AHEAD + 1
 
 _CACHED_EDGES = 100_000  # a market up to this size stays in the processor's cache
 _LOOKAHEAD = 4  # arrivals between one step of prefetching and the next
 
 
-class Terms(NamedTuple):
+class LoopSettings(NamedTuple):
     seed: int
     horizon: int
     backfill: bool
@@ -56,40 +65,40 @@ class Terms(NamedTuple):
 def decide_all(
     rule: Rule,
     graph: Graph,
-    terms: Terms,
+    settings: LoopSettings,
     ledger: Ledger,
     offers_left: int,
     arrivals: Ints,
     results: Ints,
-    tally: Floats,
+    counters: Floats,
 ) -> None:
     """Decide the impressions in order. At most `offers_left` of them become offers."""
     clock = ledger.clock
-    key = period_key(terms.seed, clock[PERIOD])
-    graph.memo[MEMO_IS_VALID] = False  # outcomes and recovery change the ledger between batches
+    key = period_key(settings.seed, clock[PERIOD])
+    graph.cache[CACHE_IS_VALID] = False  # outcomes and recovery change the ledger between batches
     for index in range(arrivals.shape[1]):
         if len(graph.advertiser) > _CACHED_EDGES and index + 3 * _LOOKAHEAD < arrivals.shape[1]:
             _look_ahead(rule, graph, ledger, arrivals, index, key)
         time_ms, period = arrivals[IN_TIME_MS, index], arrivals[IN_PERIOD, index]
         end_ms = arrivals[IN_END_MS, index]
-        if _is_too_far_ahead(clock, period, end_ms, terms.max_period_jump):
+        if _is_too_far_ahead(clock, period, end_ms, settings.max_period_jump):
             results[:, index] = NO_EDGE
             results[OUT_RESULT, index] = TOO_FAR_AHEAD
-            tally[TALLY_RESULTS + TOO_FAR_AHEAD] += 1
+            counters[COUNT_RESULTS + TOO_FAR_AHEAD] += 1
             continue
         if _ends_period(clock, time_ms, period, end_ms):
-            _begin_period(graph, terms, ledger, period, end_ms, tally)
-            key = period_key(terms.seed, clock[PERIOD])
+            _begin_period(graph, settings, ledger, period, end_ms, counters)
+            key = period_key(settings.seed, clock[PERIOD])
         else:
-            tally[TALLY_LATE] += _is_late(clock, time_ms, period, end_ms)
+            counters[COUNT_LATE] += _is_late(clock, time_ms, period, end_ms)
 
         arrival = Arrival(arrivals[IN_TYPE, index], key, clock[POSITION], _elapsed(clock, time_ms))
-        result, edge = _decide(rule, graph, terms, ledger, arrival, offers_left > 0)
+        result, edge = _decide(rule, graph, settings, ledger, arrival, offers_left > 0)
         if result == MATCHED:
             ledger.value[0] += graph.weight[edge]
-            tally[TALLY_VALUE] += graph.weight[edge]
+            counters[COUNT_VALUE] += graph.weight[edge]
         offers_left -= OFFERED <= result <= BACKFILL_OFFERED
-        tally[TALLY_RESULTS + result] += 1
+        counters[COUNT_RESULTS + result] += 1
         results[OUT_RESULT, index], results[OUT_EDGE, index] = result, edge
         results[OUT_PERIOD, index], results[OUT_END_MS, index] = clock[PERIOD], clock[END_MS]
         results[OUT_POSITION, index], results[OUT_SERIAL, index] = clock[POSITION], clock[SERIAL]
@@ -108,23 +117,28 @@ def _look_ahead(
     if soon.type != UNKNOWN and later.type != UNKNOWN:
         prefetch(ledger.arrived, later.type)
         prefetch(graph.advertiser, graph.type_start[later.type])
-        foresee(rule, graph, ledger.rule_room, ledger.notes, soon, later)
+        prefetch_rule(rule, graph, ledger.rule_room, ledger.rule_state, soon, later)
 
 
 @inlined
 def _decide(
-    rule: Rule, graph: Graph, terms: Terms, ledger: Ledger, arrival: Arrival, may_offer: bool
+    rule: Rule,
+    graph: Graph,
+    settings: LoopSettings,
+    ledger: Ledger,
+    arrival: Arrival,
+    may_offer: bool,
 ) -> tuple[int, int]:
     if arrival.type == UNKNOWN:
         return UNKNOWN_TYPE, NO_EDGE
     ledger.arrived[arrival.type] += 1
-    wanted = propose(rule, graph, ledger.rule_room, ledger.notes, arrival)
+    wanted = propose(rule, graph, ledger.rule_room, ledger.rule_state, arrival)
     if wanted != NO_EDGE and not has_room(graph, ledger.rule_room, wanted):
         wanted = NO_EDGE
     edge = wanted
-    if terms.backfill:
+    if settings.backfill:
         # The rule's view moves as if there were no backfill, which is what keeps its guarantee.
-        is_settled = wanted != NO_EDGE and not _awaits_outcome(graph, terms, wanted)
+        is_settled = wanted != NO_EDGE and not _awaits_outcome(graph, settings, wanted)
         if is_settled and _succeeds(graph, wanted, arrival):
             ledger.rule_room[graph.advertiser[wanted]] -= UNIT
         if wanted == NO_EDGE or not has_room(graph, ledger.room, wanted):
@@ -134,12 +148,12 @@ def _decide(
         return NO_CAPACITY if is_full else DECLINED, NO_EDGE
 
     advertiser = advertiser_of(graph, edge)
-    if _awaits_outcome(graph, terms, edge):
+    if _awaits_outcome(graph, settings, edge):
         if not may_offer:
             return DECLINED, NO_EDGE
-        ledger.room[advertiser] -= graph.need[edge]
-        if terms.backfill and edge == wanted:
-            ledger.rule_room[advertiser] -= graph.need[edge]
+        ledger.room[advertiser] -= graph.hold[edge]
+        if settings.backfill and edge == wanted:
+            ledger.rule_room[advertiser] -= graph.hold[edge]
         return OFFERED if edge == wanted else BACKFILL_OFFERED, edge
     if not _succeeds(graph, edge, arrival):
         return MISSED, edge
@@ -149,8 +163,8 @@ def _decide(
 
 
 @inlined
-def _awaits_outcome(graph: Graph, terms: Terms, edge: int) -> bool:
-    return terms.feedback and probability_of(graph, edge) < 1.0
+def _awaits_outcome(graph: Graph, settings: LoopSettings, edge: int) -> bool:
+    return settings.feedback and probability_of(graph, edge) < 1.0
 
 
 @inlined
@@ -189,13 +203,13 @@ def _is_late(clock: Ints, time_ms: int, period: int, end_ms: int) -> bool:
 
 @inlined
 def _begin_period(
-    graph: Graph, terms: Terms, ledger: Ledger, period: int, end_ms: int, tally: Floats
+    graph: Graph, settings: LoopSettings, ledger: Ledger, period: int, end_ms: int, counters: Floats
 ) -> None:
     clock = ledger.clock
     if clock[SERIAL] > 0:
-        tally[TALLY_CLOSED_PERIODS] += 1
-        tally[TALLY_CLOSED_VALUE] += ledger.value[0]
-        tally[TALLY_CLOSED_SHARE] += min(1.0, clock[POSITION] / terms.horizon)
+        counters[COUNT_CLOSED_PERIODS] += 1
+        counters[COUNT_CLOSED_VALUE] += ledger.value[0]
+        counters[COUNT_CLOSED_SHARE] += min(1.0, clock[POSITION] / settings.horizon)
     if end_ms > 0:
         period = max(period, clock[END_MS])  # a longer window must not reach back
     clock[SERIAL] += 1

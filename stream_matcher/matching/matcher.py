@@ -42,7 +42,7 @@ class Matcher:
         """Go on under a new plan. The period's spend carries over by advertiser id."""
         if plan.hash != self._state.plan.hash:
             old, self._state = self._state, MarketState(plan, feedback=False, limits=Limits())
-            self._state.take_over(old)
+            self._state.continue_from(old)
 
     def _time_ms(self, time: str | float | datetime | None) -> int:
         settings = self._state.plan.market.settings

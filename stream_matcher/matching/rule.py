@@ -1,7 +1,7 @@
 """The contract between the decision loop and a policy's online rule.
 
 A rule is a `NamedTuple` of arrays and numbers, which the planner fills in and the plan stores,
-a function marked `@proposes` that picks an edge for an arrival, and one marked `@foresees` that
+a function marked `@proposes` that picks an edge for an arrival, and one marked `@prefetches` that
 prefetches for it. The loop is compiled once for each kind of rule. A rule only proposes: the ledger
 decides whether there is room.
 """
@@ -19,10 +19,10 @@ from stream_matcher.numerics.compiled import INLINED_OPTIONS, Function, inlined
 NO_EDGE = -1
 UNIT = 1_000_000  # room is counted in millionths of a match, so that holds add up exactly
 
-# `Graph.memo` has these cells, then one for each advertiser. The loop zeroes the first whenever
+# `Graph.cache` has these cells, then one for each advertiser. The loop zeroes the first whenever
 # the rule's room may have changed other than on the edge that it last proposed.
-MEMO_CELLS = 6
-MEMO_IS_VALID = 0
+CACHE_CELLS = 6
+CACHE_IS_VALID = 0
 
 Rule = tuple[Any, ...]
 
@@ -35,11 +35,11 @@ class Graph(NamedTuple):
     gain: Floats  # probability * weight, falling within a type
     weight: Floats
     probability: Floats
-    need: Indices  # the room that an offer on the edge takes
+    hold: Indices  # the room that an offer on the edge takes
     capacity: Ints
     is_sure: bool  # every probability is 1, so that array need not be read
     overbooks: bool  # or else every need is `UNIT`
-    memo: Floats  # a rule's scratch, which is never saved and so must change no decision
+    cache: Floats  # a rule's scratch, which is never saved and so must change no decision
 
 
 class Arrival(NamedTuple):
@@ -50,12 +50,12 @@ class Arrival(NamedTuple):
 
 
 @runtime_checkable
-class Remembers(Protocol):
+class StatefulRule(Protocol):
     """A rule that keeps notes of its own through a period. They start as zero bytes."""
 
-    def notes_size(self) -> int: ...
+    def state_size(self) -> int: ...
 
-    def resume(self, notes: Bytes, spent: Ints) -> None:
+    def resume(self, rule_state: Bytes, spent: Ints) -> None:
         """Take over in mid-period from another plan, which spent this much of each advertiser."""
 
 
@@ -68,8 +68,8 @@ def advertiser_of(graph: Graph, edge: int) -> np.uint32:
 
 
 @inlined
-def need_of(graph: Graph, edge: int) -> int:
-    return int(graph.need[np.uint64(edge)]) if graph.overbooks else UNIT
+def hold_of(graph: Graph, edge: int) -> int:
+    return int(graph.hold[np.uint64(edge)]) if graph.overbooks else UNIT
 
 
 @inlined
@@ -79,16 +79,16 @@ def probability_of(graph: Graph, edge: int) -> float:
 
 @inlined
 def has_room(graph: Graph, room: Ints, edge: int) -> bool:
-    return bool(room[advertiser_of(graph, edge)] >= need_of(graph, edge))
+    return bool(room[advertiser_of(graph, edge)] >= hold_of(graph, edge))
 
 
-def propose(rule: Rule, graph: Graph, room: Ints, notes: Bytes, arrival: Arrival) -> int:
+def propose(rule: Rule, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival) -> int:
     """The edge that the rule wants, or `NO_EDGE`. Only compiled code can call it."""
     raise NotImplementedError
 
 
-def foresee(
-    rule: Rule, graph: Graph, room: Ints, notes: Bytes, soon: Arrival, later: Arrival
+def prefetch_rule(
+    rule: Rule, graph: Graph, room: Ints, rule_state: Bytes, soon: Arrival, later: Arrival
 ) -> None:
     """Prefetch what `propose` will read for two coming arrivals. It must change nothing.
 
@@ -102,9 +102,9 @@ def proposes(kind: type[Rule]) -> Callable[[Function], Function]:
     return _implements(propose, kind)
 
 
-def foresees(kind: type[Rule]) -> Callable[[Function], Function]:
-    """Make the function what `foresee` runs for rules of this kind."""
-    return _implements(foresee, kind)
+def prefetches(kind: type[Rule]) -> Callable[[Function], Function]:
+    """Make the function what `prefetch_rule` runs for rules of this kind."""
+    return _implements(prefetch_rule, kind)
 
 
 def _implements(step: Callable[..., Any], kind: type[Rule]) -> Callable[[Function], Function]:

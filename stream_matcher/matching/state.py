@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stream_matcher.market.events import Decision
-from stream_matcher.matching import loop
+from stream_matcher.matching.counters import COUNT_CLOSED_VALUE, COUNT_VALUE
 from stream_matcher.matching.decisions import DecisionWriter
 from stream_matcher.matching.engine import NO_LIMIT, Decided, Engine
 from stream_matcher.matching.ledger import SERIAL
 from stream_matcher.matching.offers import Leftover, Offer, OfferBook, Settled
 from stream_matcher.matching.plan import Plan
-from stream_matcher.matching.rule import UNIT, Remembers
+from stream_matcher.matching.results import BACKFILL_OFFERED, MATCHED, OFFERED
+from stream_matcher.matching.rule import UNIT, StatefulRule
 from stream_matcher.numerics.arrays import Ints
 
 
@@ -91,7 +92,7 @@ class MarketState:
         due = list(takewhile(lambda offer: offer.offered_ms <= deadline_ms, self.offers))
         return [self._close(offer, reason="timeout") for offer in due]
 
-    def take_over(self, old: "MarketState") -> None:
+    def continue_from(self, old: "MarketState") -> None:
         """Go on, in mid-period, from where the market stood under another plan."""
         ledger, was = self.engine.ledger, old.engine.ledger
         market, old_market = self.plan.market, old.plan.market
@@ -112,7 +113,7 @@ class MarketState:
         ledger.value[:] = was.value
         self._continue_period(was.clock, old.offers)
 
-    def take_over_blindly(self, clock: Ints, offers: OfferBook) -> None:
+    def continue_from_lost_plan(self, clock: Ints, offers: OfferBook) -> None:
         """Go on from a plan that is lost. Its spend cannot be told apart, so all count as full."""
         if clock[SERIAL]:
             self.engine.ledger.spent[:] = self.plan.market.capacity
@@ -125,8 +126,10 @@ class MarketState:
         self.offers = offers
         for offer in offers:
             self._move_room(offer, -offer.hold)
-        if isinstance(self.plan.rule, Remembers):
-            self.plan.rule.resume(ledger.notes, np.minimum(ledger.spent, self.plan.market.capacity))
+        if isinstance(self.plan.rule, StatefulRule):
+            self.plan.rule.resume(
+                ledger.rule_state, np.minimum(ledger.spent, self.plan.market.capacity)
+            )
 
     @cached_property
     def _advertiser_index(self) -> dict[str, int]:
@@ -134,13 +137,13 @@ class MarketState:
 
     def _open_offers(self, decided: Decided, decisions: list[Decision], now_ms: int) -> None:
         market, result = self.plan.market, decided.result
-        rows = np.flatnonzero((result == loop.OFFERED) | (result == loop.BACKFILL_OFFERED))
+        rows = np.flatnonzero((result == OFFERED) | (result == BACKFILL_OFFERED))
         edges = decided.edge[rows]
         for row, advertiser, weight, hold, serial, kind in zip(
             rows.tolist(),
             market.edge_advertiser[edges].tolist(),
             market.weight[edges].tolist(),
-            self.engine.graph.need[edges].tolist(),
+            self.engine.graph.hold[edges].tolist(),
             decided.serial[rows].tolist(),
             result[rows].tolist(),
             strict=True,
@@ -148,14 +151,14 @@ class MarketState:
             self.offers.record(
                 Offer(
                     *(self.offers.next_number, decisions[row], market.advertisers[advertiser]),
-                    *(weight, hold, serial, now_ms, kind == loop.BACKFILL_OFFERED),
+                    *(weight, hold, serial, now_ms, kind == BACKFILL_OFFERED),
                 )
             )
 
     def _note_leftovers(self, decided: Decided, first_serial: int, first_spent: Ints) -> None:
         """The ledger has forgotten the periods that this batch ended, which offers still need."""
         market = self.plan.market
-        is_match = decided.result == loop.MATCHED
+        is_match = decided.result == MATCHED
         matched = market.edge_advertiser[decided.edge[is_match]]
         in_batch = Counter(zip(decided.serial[is_match].tolist(), matched.tolist(), strict=True))
         for serial, name in self.offers.without_leftover():
@@ -169,7 +172,7 @@ class MarketState:
 
     def _charge(self, offer: Offer) -> bool:
         """Spend a unit of the offer's own period, if the advertiser has one left."""
-        ledger, tally = self.engine.ledger, self.engine.tally
+        ledger, counters = self.engine.ledger, self.engine.counters
         if offer.serial == self.serial:
             index = self._advertiser_index.get(offer.advertiser)
             if index is None or ledger.spent[index] >= self.plan.market.capacity[index]:
@@ -182,8 +185,8 @@ class MarketState:
             if units <= 0:
                 return False
             self.offers.record(Leftover(offer.serial, offer.advertiser, units - 1))
-            tally[loop.TALLY_CLOSED_VALUE] += offer.weight
-        tally[loop.TALLY_VALUE] += offer.weight
+            counters[COUNT_CLOSED_VALUE] += offer.weight
+        counters[COUNT_VALUE] += offer.weight
         return True
 
     def _close(self, offer: Offer, reason: str | None) -> Decision:

@@ -11,8 +11,8 @@ from stream_matcher.errors import InputError
 from stream_matcher.market.model import Market
 from stream_matcher.matching.plan import Plan
 from stream_matcher.matching.rule import Rule
-from stream_matcher.matching.rules.greedy import Greedy
-from stream_matcher.matching.rules.ranking import Ranking
+from stream_matcher.matching.rules.greedy import GreedyRule
+from stream_matcher.matching.rules.ranking import RankingRule
 from stream_matcher.numerics.arrays import Floats
 from stream_matcher.planning import requirements
 from stream_matcher.planning.lp.flow import solve_main_lp
@@ -55,8 +55,8 @@ POLICIES: dict[str, Policy] = {
         whole_rates=True,
     ),
     "price": Policy(price.price),
-    "greedy": Policy(lambda *_: Greedy()),
-    "ranking": Policy(lambda *_: Ranking()),
+    "greedy": Policy(lambda *_: GreedyRule()),
+    "ranking": Policy(lambda *_: RankingRule()),
 }
 
 

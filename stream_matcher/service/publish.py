@@ -29,7 +29,7 @@ async def publish_bytes(connection: Connection, market: str, plan_hash: str, dat
     async def upload(cluster: Cluster) -> wire.Publication:
         # If the planner dies before the commit, Kafka throws its chunks away.
         name = connection.name(f"{topics.GROUP}-planner-{market}")
-        transactions = await Transactions.take_over(cluster, name, _TRANSACTION_TIMEOUT_MS)
+        transactions = await Transactions.fence(cluster, name, _TRANSACTION_TIMEOUT_MS)
         publication = await guidance.write_chunks(cluster, transactions, market, plan_hash, data)
         await _send(cluster, market, wire.Announce(publication))
         await asyncio.sleep(len(data) / _LOADING_BYTES_PER_S)

@@ -13,7 +13,7 @@ from stream_matcher.market.logs import LogBatch
 from stream_matcher.service import topics
 from stream_matcher.service.connection import Connection
 from stream_matcher.service.kafka.cluster import LATEST, Cluster, Partition
-from stream_matcher.service.tail import Sighting, follow
+from stream_matcher.service.tail import DecisionBatch, follow
 
 
 def find_decisions(connection: Connection, market: str, *, from_now: bool) -> tuple[Partition, int]:
@@ -42,20 +42,20 @@ def record(
             asyncio.get_running_loop().add_signal_handler(number, task.cancel)
         heard_s = time.monotonic()
         with suppress(asyncio.CancelledError):
-            async with aclosing(follow(connection, *start, market)) as sightings:
-                async for sighting in sightings:
-                    if len(batch := _log_batch(sighting)):
+            async with aclosing(follow(connection, *start, market)) as batches:
+                async for decided in batches:
+                    if len(batch := _log_batch(decided)):
                         write(batch)
                         heard_s = time.monotonic()
-                    if sighting.is_caught_up and time.monotonic() - heard_s >= idle_s:
+                    if decided.is_caught_up and time.monotonic() - heard_s >= idle_s:
                         return
 
     asyncio.run(run())
 
 
-def _log_batch(sighting: Sighting) -> LogBatch:
+def _log_batch(decided: DecisionBatch) -> LogBatch:
     """Impressions that found no plan changed no state, so a replay must not see them."""
-    pairs = zip(sighting.decisions, sighting.times_ms, strict=True)
+    pairs = zip(decided.decisions, decided.times_ms, strict=True)
     kept = [(decision, time_ms) for decision, time_ms in pairs if decision.plan is not None]
     periods = [d.period if isinstance(d.period, int) else NO_PERIOD for d, _ in kept]
     return LogBatch(

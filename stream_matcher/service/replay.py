@@ -19,7 +19,7 @@ from stream_matcher.service.connection import Connection
 from stream_matcher.service.kafka.cluster import LATEST, Cluster, KafkaFailure, Partition
 from stream_matcher.service.kafka.writer import Outbox, produce
 from stream_matcher.service.publish import publish, retire
-from stream_matcher.service.tail import Sighting, follow
+from stream_matcher.service.tail import DecisionBatch, follow
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +60,7 @@ class _Replay:
         self._connection = connection
         self._market = market
         self._cluster = topics.open_cluster(connection)
-        self._sightings: AsyncGenerator[Sighting] | None = None
+        self._decided: AsyncGenerator[DecisionBatch] | None = None
 
     async def open(self) -> None:
         async def find_end(cluster: Cluster) -> tuple[Partition, int]:
@@ -68,7 +68,7 @@ class _Replay:
             return partition, (await cluster.offsets([partition], LATEST))[partition]
 
         partition, offset = await topics.with_cluster(self._connection, find_end)
-        self._sightings = follow(self._connection, partition, offset, self._market)
+        self._decided = follow(self._connection, partition, offset, self._market)
         await self._cluster.__aenter__()
 
     async def close(self) -> None:
@@ -91,11 +91,11 @@ class _Replay:
         )
 
     async def _wait_for(self, count: int) -> list[Decision]:
-        assert self._sightings is not None
+        assert self._decided is not None
         decisions: list[Decision] = []
         heard_s = time.monotonic()
         while len(decisions) < count:
-            if new := (await anext(self._sightings)).decisions:
+            if new := (await anext(self._decided)).decisions:
                 decisions += new
                 heard_s = time.monotonic()
             elif time.monotonic() - heard_s > _SILENCE_S:

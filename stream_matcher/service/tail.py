@@ -19,7 +19,7 @@ _decode = msgspec.json.Decoder(Decision).decode
 
 
 @dataclass(frozen=True)
-class Sighting:
+class DecisionBatch:
     decisions: list[Decision]
     times_ms: list[int]
     is_caught_up: bool
@@ -27,7 +27,7 @@ class Sighting:
 
 async def follow(
     connection: Connection, partition: Partition, offset: int, market: str
-) -> AsyncGenerator[Sighting]:
+) -> AsyncGenerator[DecisionBatch]:
     """Yields several times a second, also when there is nothing new."""
 
     async def first_offset(cluster: Cluster) -> int:
@@ -51,14 +51,14 @@ async def follow(
             await asyncio.sleep(0.2)
 
 
-def _select(fetched: Fetched, market: str) -> Sighting:
-    sighting = Sighting([], [], is_caught_up=not fetched.backlog)
+def _select(fetched: Fetched, market: str) -> DecisionBatch:
+    decided = DecisionBatch([], [], is_caught_up=not fetched.backlog)
     for value, headers in zip(fetched.values, fetched.headers, strict=True):
         try:
             decision = _decode(value or b"")
         except msgspec.DecodeError:
             continue  # somebody else's record
         if decision.market == market:
-            sighting.decisions.append(decision)
-            sighting.times_ms.append(int(dict(headers).get(topics.TIME_HEADER, NO_TIME)))
-    return sighting
+            decided.decisions.append(decision)
+            decided.times_ms.append(int(dict(headers).get(topics.TIME_HEADER, NO_TIME)))
+    return decided

@@ -14,7 +14,7 @@ from stream_matcher.errors import ServiceError
 from stream_matcher.numerics.arrays import Ints
 
 FORMAT_VERSION = 1
-ALL_SETTLED = 2**62
+NO_BACKLOG = 2**62
 
 _encode = msgspec.msgpack.Encoder().encode
 
@@ -82,9 +82,9 @@ class Pack(msgspec.Struct, tag="pack", array_like=True):
 
 
 class Watermark(msgspec.Struct, tag="watermark", array_like=True):
-    """Every input with a merge time before `settled_ms` stands before this record."""
+    """Every input with a merge time before `watermark_ms` stands before this record."""
 
-    settled_ms: int  # `ALL_SETTLED` if no router has a backlog
+    watermark_ms: int  # `NO_BACKLOG` if no router has a backlog
     clock_ms: int
     backlog: int  # records that this router has yet to route
 

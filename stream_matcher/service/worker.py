@@ -20,14 +20,14 @@ from stream_matcher.service.faust_app import FaustApp
 from stream_matcher.service.kafka.cluster import Cluster, KafkaFailure, Partition
 from stream_matcher.service.kafka.group import Group
 from stream_matcher.service.monitoring.counters import Counters
-from stream_matcher.service.monitoring.health import Health, Vitals
+from stream_matcher.service.monitoring.health import Health, Heartbeat
 from stream_matcher.service.monitoring.metrics import Scrape
 from stream_matcher.service.monitoring.scoring import Scoring
-from stream_matcher.service.router.frontier import Furthest
+from stream_matcher.service.router.frontier import HighestOffsets
 from stream_matcher.service.router.router import Router
 from stream_matcher.service.settings import WorkerSettings
 from stream_matcher.service.shard.merging import merge_order
-from stream_matcher.service.shard.runner import ShardRunner, Surroundings
+from stream_matcher.service.shard.runner import ShardRunner, WorkerContext
 
 log = logging.getLogger(__name__)
 
@@ -69,10 +69,10 @@ class _Worker:
         self._shard_count = shards
         self._app = app = FaustApp(connection.name(topics.GROUP), shards, settings, data)
         self._health = Health(settings.stuck_after_s)
-        self._around = Surroundings(settings, app.table, Counters(), app.decide.ask)
+        self._context = WorkerContext(settings, app.table, Counters(), app.decide.ask)
         self._scoring = Scoring(app.table)
         self._shards: dict[int, tuple[ShardRunner, asyncio.Task[None]]] = {}
-        self._furthest = Furthest()
+        self._highest_offsets = HighestOffsets()
         self._router: asyncio.Task[None] | None = None
         self._fatal: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         app.add_metrics_page(self._render_metrics)
@@ -126,15 +126,16 @@ class _Worker:
             await _cancel(self._router)
         await asyncio.gather(*map(self._stop_shard, self._shards.keys() - numbers))
         for number in numbers - self._shards.keys():
-            vitals = self._health.shards[number] = Vitals(f"shard {number}")
-            runner = ShardRunner(number, self._around, vitals)
-            self._shards[number] = runner, self._start_part(vitals, runner.run)
+            heartbeat = self._health.shards[number] = Heartbeat(f"shard {number}")
+            runner = ShardRunner(number, self._context, heartbeat)
+            self._shards[number] = runner, self._start_part(heartbeat, runner.run)
         self._router = self._health.router = None
         if inputs := assigned - routed:
-            vitals = self._health.router = Vitals("the router")
+            heartbeat = self._health.router = Heartbeat("the router")
             route = self._app.route.ask
             self._router = self._start_part(
-                vitals, lambda c: Router(c, group, route, vitals, self._furthest).run(inputs)
+                heartbeat,
+                lambda c: Router(c, group, route, heartbeat, self._highest_offsets).run(inputs),
             )
         log.info("has shards %s and %d input partitions", sorted(numbers), len(inputs))
 
@@ -146,7 +147,7 @@ class _Worker:
         del self._shards[number], self._health.shards[number]
 
     def _start_part(
-        self, vitals: Vitals, run: Callable[[Cluster], Awaitable[None]]
+        self, heartbeat: Heartbeat, run: Callable[[Cluster], Awaitable[None]]
     ) -> asyncio.Task[None]:
         async def attempt() -> None:
             try:
@@ -156,9 +157,9 @@ class _Worker:
                         raise topics.changed_layout(self._connection, evidence)
                     await run(cluster)
             finally:
-                vitals.is_ready = False
+                heartbeat.is_ready = False
 
-        return self._spawn(_keep_trying(vitals.name, attempt))
+        return self._spawn(_keep_trying(heartbeat.name, attempt))
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         """Start a task whose failure ends the worker."""
@@ -172,7 +173,7 @@ class _Worker:
         return task
 
     async def _render_metrics(self) -> bytes:
-        scrape = Scrape(self._app.table, self._around.counters, self._scoring.scores, self._health)
+        scrape = Scrape(self._app.table, self._context.counters, self._scoring.scores, self._health)
         return await asyncio.to_thread(scrape.render)
 
 

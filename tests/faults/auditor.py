@@ -112,7 +112,7 @@ def same_as_core(evidence):
                 continue
             old, state = state, MarketState(plan, feedback=False, limits=Limits())
             if old is not None:
-                state.take_over(old)
+                state.continue_from(old)
             columns = (
                 [getattr(impression, column) for _, impression in pairs]
                 for column in ("id", "type", "time", "period")

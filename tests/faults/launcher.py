@@ -87,9 +87,9 @@ def _change(module, **constants):
 
 
 def _trap_transactions(traps):
-    @_around(Transactions, "take_over")
-    async def _(take_over, *args):
-        transactions = await take_over(*args)
+    @_around(Transactions, "fence")
+    async def _(fence, *args):
+        transactions = await fence(*args)
         traps.reach("recovering")
         return transactions
 
@@ -186,9 +186,9 @@ def _take_out_transactions():
 
 
 def _take_out_fencing():
-    @_around(Transactions, "take_over")
-    def _(take_over, cluster, name, *args):
-        return take_over(cluster, f"{name}-{uuid.uuid4().hex}", *args)
+    @_around(Transactions, "fence")
+    def _(fence, cluster, name, *args):
+        return fence(cluster, f"{name}-{uuid.uuid4().hex}", *args)
 
 
 SAFEGUARDS = {"transactions": _take_out_transactions, "fencing": _take_out_fencing}

@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.table import Table
 
-from stream_matcher.local import Cluster
+from stream_matcher.local import LocalCluster
 from tests.faults import auditor
 from tests.faults.evidence import collect
 from tests.faults.faults import ON_A_CLUSTER, Saboteur, schedule
@@ -38,7 +38,7 @@ def soak(seed, faults, impressions, without):
     folder, started_s = Path(tempfile.mkdtemp(prefix="soak-")), time.monotonic()
     click.echo(f"Seed {seed}. Logs are in {folder}, and stay there if the run fails.")
     rate = min(_TOP_UP_PER_S, max(600, impressions // (faults * _SECONDS_PER_FAULT)))
-    with Cluster(folder, properties=_BROKER_PROPERTIES) as cluster:
+    with LocalCluster(folder, properties=_BROKER_PROPERTIES) as cluster:
         with Stage(cluster.address, folder, seed, rate, without=without) as stage:
             saboteur = Saboteur(stage, cluster.nodes)
             pauses_s = _inflict_all(saboteur, schedule(seed, faults, ON_A_CLUSTER), folder)

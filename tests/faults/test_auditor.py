@@ -25,7 +25,7 @@ def decide(evidence, market, *, carry_over=True):
             old, state = state, MarketState(plan, feedback=True, limits=Limits())
             if old:
                 old.engine.ledger.spent[:] *= carry_over
-                state.take_over(old)
+                state.continue_from(old)
         name, type_name, period = f"{market.name}-{number}", rng.choice(TYPES), number // PERIOD
         evidence.impressions[name] = Impression(market.name, type_name, name, 0, period, 0, number)
         evidence.decisions[market.name] += state.decide([name], [type_name], 0, period, now_ms=0)

@@ -10,7 +10,7 @@ from confluent_kafka import Consumer, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 
 from stream_matcher.errors import ServiceError
-from stream_matcher.local import Broker, Cluster, free_port
+from stream_matcher.local import Broker, LocalCluster, free_port
 from tests.service.harness import eventually
 from tests.support import has_ended
 
@@ -66,7 +66,7 @@ def test_records_and_logins_outlast_a_kill(tmp_path):
 
 def test_a_cluster_of_three_commits_without_one_even_where_that_leaves_no_leader():
     """Kafka 4.3.0 to 4.4.0 lose the commit on the topic with one replica (KAFKA-20734)."""
-    with Cluster() as cluster:
+    with LocalCluster() as cluster:
         commit(cluster.address, b"before")
         admin = AdminClient({"bootstrap.servers": cluster.address})
         leader = admin.list_topics(timeout=30).topics["made-on-first-use"].partitions[0].leader

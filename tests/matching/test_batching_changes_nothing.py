@@ -45,7 +45,7 @@ def test_listed_prices_decide_as_the_table_does(market, feedback, backfill, monk
             for engine in (listing, plain)
         )
         np.testing.assert_array_equal(ours, theirs)
-        was_listed |= bool(listing.graph.memo[loop.MEMO_IS_VALID])
+        was_listed |= bool(listing.graph.cache[loop.CACHE_IS_VALID])
         for engine in (listing, plain):  # as outcomes do between batches
             engine.ledger.rule_room[::3] //= 2
     assert was_listed

@@ -64,7 +64,7 @@ def test_impressions_beyond_the_limit_on_offers_are_declined():
 def test_holds_carry_over_to_a_new_plan():
     old, new = (live(tiny_plan({"a": capacity}, probability=0.5)) for capacity in (1, 2))
     offer(old, "x")
-    new.take_over(old)
+    new.continue_from(old)
     assert offer(new, "y", "z") == ["offered", "no_capacity"]
     assert new.settle("x", True).plan == old.plan.hash
 
@@ -74,7 +74,7 @@ def test_spend_outlasts_plans_that_leave_its_advertiser_out():
     assert offer(state, "x") == ["matched"]
     for capacities in {"b": 1}, {"b": 2}, {"a": 1}, {"a": 2}:
         old, state = state, live(tiny_plan(capacities))
-        state.take_over(old)
+        state.continue_from(old)
     assert state.engine.ledger.arrived.tolist() == [1]
     assert offer(state, "y", "z") == ["matched", "no_capacity"]
 
@@ -112,7 +112,7 @@ def test_any_history_keeps_capacity_and_settles_each_offer_once(first, steps):
             settlements += state.expire(now_ms)
         else:
             old, state = state, live(detail)
-            state.take_over(old)
+            state.continue_from(old)
     settlements += state.expire(10**6)
 
     matches = [d for d in decisions + settlements if d.status == "matched"]

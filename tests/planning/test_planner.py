@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from stream_matcher import InputError, Matcher, plan
 from stream_matcher.evaluation.generate import WORST_CASES, advertising, demo
 from stream_matcher.matching.engine import Engine
-from stream_matcher.matching.loop import MATCHED
 from stream_matcher.matching.plan_file import decode_plan, encode_plan
+from stream_matcher.matching.results import MATCHED
 from stream_matcher.planning.planner import POLICIES, Planner
 from stream_matcher.planning.requirements import MAX_COPIES
 from tests.planning.graphs import at_advertisers, market_of, markets, matches_by_edge, seeded
@@ -141,10 +141,10 @@ def test_copies_cost_their_sum_not_their_product(policy):
 @pytest.mark.parametrize("policy", ["ew", "vw"])
 def test_a_spend_from_another_plan_fills_as_many_copies(policy):
     made = plan(market_of([0, 1], [0, 0], rate=9, capacity=[4, 5]), policy)
-    notes = np.zeros(made.rule.notes_size(), dtype=np.uint8)
-    made.rule.resume(notes, np.array([4, 2]))
-    assert notes[:9].tolist() == [1, 1, 1, 1, 1, 1, 0, 0, 0]
-    assert not notes[9:].any()
+    rule_state = np.zeros(made.rule.state_size(), dtype=np.uint8)
+    made.rule.resume(rule_state, np.array([4, 2]))
+    assert rule_state[:9].tolist() == [1, 1, 1, 1, 1, 1, 0, 0, 0]
+    assert not rule_state[9:].any()
 
 
 def test_sm_offers_each_edge_in_proportion_to_its_f():

@@ -1,19 +1,19 @@
 """The online rules. Each policy's plan holds one of them."""
 
 from stream_matcher.matching.rule import Rule
-from stream_matcher.matching.rules.ew import Turns
-from stream_matcher.matching.rules.greedy import Greedy
-from stream_matcher.matching.rules.price import Prices
-from stream_matcher.matching.rules.ranking import Ranking
-from stream_matcher.matching.rules.rla import Lists
-from stream_matcher.matching.rules.sm import Line
+from stream_matcher.matching.rules.ew import EwRule
+from stream_matcher.matching.rules.greedy import GreedyRule
+from stream_matcher.matching.rules.price import PriceRule
+from stream_matcher.matching.rules.ranking import RankingRule
+from stream_matcher.matching.rules.rla import RlaRule
+from stream_matcher.matching.rules.sm import SmRule
 
 # Plan files name a rule by its key here and store its fields by name.
 RULES: dict[str, type[Rule]] = {
-    "greedy": Greedy,
-    "line": Line,
-    "lists": Lists,
-    "prices": Prices,
-    "ranking": Ranking,
-    "turns": Turns,
+    "greedy": GreedyRule,
+    "line": SmRule,
+    "lists": RlaRule,
+    "prices": PriceRule,
+    "ranking": RankingRule,
+    "turns": EwRule,
 }

@@ -24,10 +24,10 @@ class Copies(NamedTuple):
     slots: Indices  # [row, slot, field]: a row for each type's copy, a slot for each unit of F
 
 
-def fill_copies(advertiser_start: Ints, notes: Bytes, spent: Ints) -> None:
+def fill_copies(advertiser_start: Ints, rule_state: Bytes, spent: Ints) -> None:
     """A spend of s takes an advertiser's first s copies."""
     free_from = np.repeat(advertiser_start[:-1] + spent, np.diff(advertiser_start))
-    notes[: len(free_from)] = np.arange(len(free_from)) < free_from
+    rule_state[: len(free_from)] = np.arange(len(free_from)) < free_from
 
 
 @inlined
@@ -55,12 +55,18 @@ def prefetch_slots(
 
 
 @inlined
-def is_free(slots: Indices, graph: Graph, room: Ints, notes: Bytes, row: int, slot: int) -> bool:
+def is_free(
+    slots: Indices, graph: Graph, room: Ints, rule_state: Bytes, row: int, slot: int
+) -> bool:
     edge = slots[row, slot, EDGE]
-    return edge != DUMMY and not notes[slots[row, slot, ADVERTISER]] and has_room(graph, room, edge)
+    return (
+        edge != DUMMY
+        and not rule_state[slots[row, slot, ADVERTISER]]
+        and has_room(graph, room, edge)
+    )
 
 
 @inlined
-def take(slots: Indices, notes: Bytes, row: int, slot: int) -> int:
-    notes[slots[row, slot, ADVERTISER]] = 1
+def take(slots: Indices, rule_state: Bytes, row: int, slot: int) -> int:
+    rule_state[slots[row, slot, ADVERTISER]] = 1
     return int(slots[row, slot, EDGE])

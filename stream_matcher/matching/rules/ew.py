@@ -7,7 +7,7 @@ them anew, so that one unlucky draw does not spoil a plan.
 from typing import NamedTuple
 
 from stream_matcher.matching.draws import draw
-from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, foresees, proposes
+from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, prefetches, proposes
 from stream_matcher.matching.rules.copies import (
     COPY_STREAM,
     DUMMY,
@@ -28,7 +28,7 @@ _MIX_STREAM, _ORDER_STREAM, _KEEP_STREAM = range(COPY_STREAM + 1, COPY_STREAM + 
 _NO_SLOT = -1
 
 
-class Turns(NamedTuple):
+class EwRule(NamedTuple):
     """Each column of `slots` is a matching. With two of them and q = 0, this is EW0."""
 
     type_start: Ints
@@ -41,43 +41,43 @@ class Turns(NamedTuple):
     y1: float
     y2: float
 
-    def notes_size(self) -> int:
+    def state_size(self) -> int:
         """After the advertisers' copies comes each row's count of arrivals."""
         return int(self.advertiser_start[-1]) + len(self.slots)
 
-    def resume(self, notes: Bytes, spent: Ints) -> None:
-        fill_copies(self.advertiser_start, notes, spent)
+    def resume(self, rule_state: Bytes, spent: Ints) -> None:
+        fill_copies(self.advertiser_start, rule_state, spent)
 
 
-@foresees(Turns)
-def _foresee(
-    rule: Turns, graph: Graph, room: Ints, notes: Bytes, soon: Arrival, later: Arrival
+@prefetches(EwRule)
+def _prefetch(
+    rule: EwRule, graph: Graph, room: Ints, rule_state: Bytes, soon: Arrival, later: Arrival
 ) -> None:
     row = prefetch_slots(rule.type_start, rule.slots, graph, soon, later)
     prefetch(rule.kind, row)
     prefetch(rule.component, row)
-    prefetch(notes, rule.advertiser_start[-1] + row)
+    prefetch(rule_state, rule.advertiser_start[-1] + row)
 
 
-@proposes(Turns)
-def _propose(rule: Turns, graph: Graph, room: Ints, notes: Bytes, arrival: Arrival) -> int:
+@proposes(EwRule)
+def _propose(rule: EwRule, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival) -> int:
     row = arriving_row(rule.type_start, arrival)
     if row == DUMMY:
         return NO_EDGE
     counter = rule.advertiser_start[-1] + row
-    turn = int(notes[counter])
+    turn = int(rule_state[counter])
     if turn == rule.slots.shape[1]:
         return NO_EDGE
-    notes[counter] = turn + 1
+    rule_state[counter] = turn + 1
     is_ew2 = draw(arrival.key, _MIX_STREAM, rule.component[row]) < rule.q
     slot = _ew2(rule, row, turn, arrival) if is_ew2 else _ew1(rule, row, turn, arrival)
-    if slot == _NO_SLOT or not is_free(rule.slots, graph, room, notes, row, slot):
+    if slot == _NO_SLOT or not is_free(rule.slots, graph, room, rule_state, row, slot):
         return NO_EDGE
-    return take(rule.slots, notes, row, slot)
+    return take(rule.slots, rule_state, row, slot)
 
 
 @inlined
-def _ew1(rule: Turns, row: int, turn: int, arrival: Arrival) -> int:
+def _ew1(rule: EwRule, row: int, turn: int, arrival: Arrival) -> int:
     """The matchings in random order. A Γ2 edge in the third is tried with probability h."""
     order = draw(arrival.key, _ORDER_STREAM, rule.component[row])
     slot = _in_order(order, turn, rule.slots.shape[1])
@@ -87,7 +87,7 @@ def _ew1(rule: Turns, row: int, turn: int, arrival: Arrival) -> int:
 
 
 @inlined
-def _ew2(rule: Turns, row: int, turn: int, arrival: Arrival) -> int:
+def _ew2(rule: EwRule, row: int, turn: int, arrival: Arrival) -> int:
     """The pseudo-matchings PM*: large before small, or two of three small edges at random."""
     if turn == 2:
         return _NO_SLOT

@@ -3,27 +3,29 @@
 from typing import NamedTuple
 
 from stream_matcher.matching.draws import TIE_STREAM, draw
-from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, foresees, has_room, proposes
+from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, has_room, prefetches, proposes
 from stream_matcher.numerics.arrays import Bytes, Ints
 from stream_matcher.numerics.compiled import inlined
 from stream_matcher.numerics.prefetch import prefetch_lines
 
 
-class Greedy(NamedTuple):
+class GreedyRule(NamedTuple):
     """Greedy needs no guidance."""
 
     tie_stream: int = TIE_STREAM  # Numba cannot tell tuples without fields apart
 
 
-@foresees(Greedy)
-def _foresee(
-    rule: Greedy, graph: Graph, room: Ints, notes: Bytes, soon: Arrival, later: Arrival
+@prefetches(GreedyRule)
+def _prefetch(
+    rule: GreedyRule, graph: Graph, room: Ints, rule_state: Bytes, soon: Arrival, later: Arrival
 ) -> None:
     prefetch_edges(graph, later.type)
 
 
-@proposes(Greedy)
-def _propose(rule: Greedy, graph: Graph, room: Ints, notes: Bytes, arrival: Arrival) -> int:
+@proposes(GreedyRule)
+def _propose(
+    rule: GreedyRule, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival
+) -> int:
     return best_available(graph, room, arrival, rule.tie_stream)
 
 

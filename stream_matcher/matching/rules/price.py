@@ -9,15 +9,15 @@ from numpy.typing import NDArray
 
 from stream_matcher.matching.draws import TIE_STREAM, draw
 from stream_matcher.matching.rule import (
-    MEMO_CELLS,
-    MEMO_IS_VALID,
+    CACHE_CELLS,
+    CACHE_IS_VALID,
     NO_EDGE,
     UNIT,
     Arrival,
     Graph,
     advertiser_of,
-    foresees,
     has_room,
+    prefetches,
     probability_of,
     proposes,
 )
@@ -40,7 +40,7 @@ _MIN_FINENESS = 4.0
 _VOLUME_STEPS_PER_FINENESS = 8
 
 # The memo's cells: what its prices were listed for, whose may have changed since, and the credit.
-_STEP, _STEPS, _VOLUME, _LAST_SELLER, _CREDIT = range(MEMO_IS_VALID + 1, MEMO_CELLS)
+_STEP, _STEPS, _VOLUME, _LAST_SELLER, _CREDIT = range(CACHE_IS_VALID + 1, CACHE_CELLS)
 _MAX_SAVED_LISTS = 8
 _SOLD_OUT = sys.float_info.max  # infinity times a probability of 0 is no number
 
@@ -48,7 +48,7 @@ Table = NDArray[np.float32]
 _Unsigned = np.uint32 | np.uint64
 
 
-class Prices(NamedTuple):
+class PriceRule(NamedTuple):
     """What a unit of each advertiser's capacity is still worth.
 
     That depends on the volume, on the slice of the traffic that the period is in, and on the units
@@ -79,20 +79,20 @@ class Quote(NamedTuple):
     stretch: float  # the traffic to come as the row has it, over that which is to come now
 
 
-@foresees(Prices)
-def _foresee(
-    rule: Prices, graph: Graph, room: Ints, notes: Bytes, soon: Arrival, later: Arrival
+@prefetches(PriceRule)
+def _prefetch(
+    rule: PriceRule, graph: Graph, room: Ints, rule_state: Bytes, soon: Arrival, later: Arrival
 ) -> None:
     prefetch_edges(graph, later.type)
-    if _has_one_level(rule) and not graph.memo[MEMO_IS_VALID]:
+    if _has_one_level(rule) and not graph.cache[CACHE_IS_VALID]:
         row = quote_at(rule, (soon.position + 0.5) / rule.horizon, len(rule.table) // 2).row
         for edge in range(graph.type_start[soon.type], graph.type_start[soon.type + 1]):
             prefetch(row, graph.advertiser[edge])
             prefetch(room, graph.advertiser[edge])
 
 
-@proposes(Prices)
-def _propose(rule: Prices, graph: Graph, room: Ints, notes: Bytes, arrival: Arrival) -> int:
+@proposes(PriceRule)
+def _propose(rule: PriceRule, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival) -> int:
     gone, volume = _progress(rule, arrival)
     moment = _moment(rule, gone, volume)
     is_listed = _list_prices(rule, moment, graph, room, arrival)
@@ -101,23 +101,25 @@ def _propose(rule: Prices, graph: Graph, room: Ints, notes: Bytes, arrival: Arri
         return best_bargain(rule, quote, graph, room, arrival, False)
     edge = best_bargain(rule, quote, graph, room, arrival, True)
     if edge != NO_EDGE:
-        graph.memo[_LAST_SELLER] = advertiser_of(graph, edge)
+        graph.cache[_LAST_SELLER] = advertiser_of(graph, edge)
         if not _has_one_level(rule):  # the next arrival reads the seller's new price
             prefetch_lines(quote.row, int(rule.levels[graph.advertiser[edge], FIRST]), 2)
     return edge
 
 
 @inlined
-def _list_prices(rule: Prices, moment: _Moment, graph: Graph, room: Ints, arrival: Arrival) -> bool:
+def _list_prices(
+    rule: PriceRule, moment: _Moment, graph: Graph, room: Ints, arrival: Arrival
+) -> bool:
     """Bring the memo's list of all advertisers' prices up to date, if that pays.
 
     The list makes a look at an edge several times cheaper. Writing it anew is paid for with credit
     that looks earn, so tiny batches and a wavering volume cannot make it the greater cost.
     """
-    memo, listed = graph.memo, graph.memo[MEMO_CELLS:]
-    memo[_CREDIT] += graph.type_start[arrival.type + 1] - graph.type_start[arrival.type]
-    if memo[MEMO_IS_VALID] and moment == _Moment(memo[_STEP], memo[_STEPS], memo[_VOLUME]):
-        seller = np.uint32(memo[_LAST_SELLER])
+    cache, listed = graph.cache, graph.cache[CACHE_CELLS:]
+    cache[_CREDIT] += graph.type_start[arrival.type + 1] - graph.type_start[arrival.type]
+    if cache[CACHE_IS_VALID] and moment == _Moment(cache[_STEP], cache[_STEPS], cache[_VOLUME]):
+        seller = np.uint32(cache[_LAST_SELLER])
         if _has_one_level(rule):
             listed[seller] = _asked(listed[seller], room[seller])
         else:
@@ -127,11 +129,11 @@ def _list_prices(rule: Prices, moment: _Moment, graph: Graph, room: Ints, arriva
     cost = len(listed) / 4 if _has_one_level(rule) else len(listed)
     looks_per_step = rule.horizon / moment.steps * len(graph.gain) / len(graph.type_start)
     # With overbooking, whether an advertiser has room depends on the edge.
-    memo[MEMO_IS_VALID] = min(memo[_CREDIT], looks_per_step) >= cost and not graph.overbooks
-    if not memo[MEMO_IS_VALID]:
+    cache[CACHE_IS_VALID] = min(cache[_CREDIT], looks_per_step) >= cost and not graph.overbooks
+    if not cache[CACHE_IS_VALID]:
         return False
-    memo[_CREDIT] = min(memo[_CREDIT] - cost, _MAX_SAVED_LISTS * cost)
-    memo[_STEP], memo[_STEPS], memo[_VOLUME] = moment
+    cache[_CREDIT] = min(cache[_CREDIT] - cost, _MAX_SAVED_LISTS * cost)
+    cache[_STEP], cache[_STEPS], cache[_VOLUME] = moment
     quote = _quote_for(rule, moment)
     for advertiser in range(len(listed)):
         price = _price(rule, quote, room, np.uint64(advertiser))
@@ -145,7 +147,7 @@ def _asked(price: float, room: int) -> float:
 
 
 @inlined
-def _moment(rule: Prices, gone: float, volume: float) -> _Moment:
+def _moment(rule: PriceRule, gone: float, volume: float) -> _Moment:
     """Steps are finer where advertisers have more traffic, and as the traffic to come runs out."""
     fineness = max(_MIN_FINENESS, rule.horizon / (2 * len(rule.levels)))
     steps = slices = float(rule.table.shape[1])
@@ -158,12 +160,12 @@ def _moment(rule: Prices, gone: float, volume: float) -> _Moment:
 
 
 @inlined
-def _quote_for(rule: Prices, moment: _Moment) -> Quote:
+def _quote_for(rule: PriceRule, moment: _Moment) -> Quote:
     return quote_at(rule, (moment.step + 0.5) / moment.steps, moment.volume)
 
 
 @inlined
-def _progress(rule: Prices, arrival: Arrival) -> tuple[float, float]:
+def _progress(rule: PriceRule, arrival: Arrival) -> tuple[float, float]:
     """The share of the period's traffic that is gone, and the volume as an index into `VOLUMES`."""
     counted = (arrival.position + 0.5) / rule.horizon
     if len(rule.table) == 1:
@@ -178,7 +180,7 @@ def _progress(rule: Prices, arrival: Arrival) -> tuple[float, float]:
 
 
 @inlined
-def quote_at(rule: Prices, gone: float, volume: float) -> Quote:
+def quote_at(rule: PriceRule, gone: float, volume: float) -> Quote:
     volumes, slices, _ = rule.table.shape
     index, lower = min(int(gone * slices), slices - 1), int(volume)
     # A row is exact for its slice's middle. Elsewhere, what counts is capacity over traffic left.
@@ -189,7 +191,7 @@ def quote_at(rule: Prices, gone: float, volume: float) -> Quote:
 
 @inlined
 def best_bargain(
-    rule: Prices, quote: Quote, graph: Graph, room: Ints, arrival: Arrival, is_listed: bool
+    rule: PriceRule, quote: Quote, graph: Graph, room: Ints, arrival: Arrival, is_listed: bool
 ) -> int:
     """The edge with room and the highest profit, if that is positive, drawn from those that tie.
 
@@ -223,25 +225,25 @@ def _rank(amount: float) -> int:
 
 @inlined
 def profit(
-    rule: Prices, quote: Quote, graph: Graph, room: Ints, edge: int, is_listed: bool
+    rule: PriceRule, quote: Quote, graph: Graph, room: Ints, edge: int, is_listed: bool
 ) -> float:
     """p · (w − price) on an edge. At most 0 if it has no room. Listed prices are the memo's."""
     advertiser, gain = advertiser_of(graph, edge), graph.gain[np.uint64(edge)]
     if is_listed:
-        return float(gain - probability_of(graph, edge) * graph.memo[MEMO_CELLS + advertiser])
+        return float(gain - probability_of(graph, edge) * graph.cache[CACHE_CELLS + advertiser])
     margin = gain - probability_of(graph, edge) * _price(rule, quote, room, advertiser)
     return float(margin * has_room(graph, room, edge))  # a branch would mispredict
 
 
 @inlined
-def _price(rule: Prices, quote: Quote, room: Ints, advertiser: _Unsigned) -> float:
+def _price(rule: PriceRule, quote: Quote, room: Ints, advertiser: _Unsigned) -> float:
     if _has_one_level(rule):
         return _blended(quote, advertiser)
     return _between_levels(rule.levels[advertiser], quote, room[advertiser])
 
 
 @inlined
-def _has_one_level(rule: Prices) -> bool:
+def _has_one_level(rule: PriceRule) -> bool:
     """Whether no advertiser's price depends on its room."""
     return bool(rule.table.shape[2] == len(rule.levels) + 1)
 

@@ -4,28 +4,30 @@ import math
 from typing import NamedTuple
 
 from stream_matcher.matching.draws import RULE_STREAM, draw
-from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, foresees, has_room, proposes
+from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, has_room, prefetches, proposes
 from stream_matcher.matching.rules.greedy import prefetch_edges
 from stream_matcher.numerics.arrays import Bytes, Ints
 
 _HIGHEST_FACTOR = 1 - math.exp(-1)
 
 
-class Ranking(NamedTuple):
+class RankingRule(NamedTuple):
     """Each advertiser draws a rank y in each period. The highest gain · (1 − e^(y − 1)) wins."""
 
     rank_stream: int = RULE_STREAM
 
 
-@foresees(Ranking)
-def _foresee(
-    rule: Ranking, graph: Graph, room: Ints, notes: Bytes, soon: Arrival, later: Arrival
+@prefetches(RankingRule)
+def _prefetch(
+    rule: RankingRule, graph: Graph, room: Ints, rule_state: Bytes, soon: Arrival, later: Arrival
 ) -> None:
     prefetch_edges(graph, later.type)
 
 
-@proposes(Ranking)
-def _propose(rule: Ranking, graph: Graph, room: Ints, notes: Bytes, arrival: Arrival) -> int:
+@proposes(RankingRule)
+def _propose(
+    rule: RankingRule, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival
+) -> int:
     best, best_score, lowest_rank = NO_EDGE, -1.0, 1.0
     for edge in range(graph.type_start[arrival.type], graph.type_start[arrival.type + 1]):
         if graph.gain[edge] * _HIGHEST_FACTOR <= best_score:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from stream_matcher.matching.draws import draw
-from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, foresees, proposes
+from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, prefetches, proposes
 from stream_matcher.matching.rules.copies import (
     COPY_STREAM,
     DUMMY,
@@ -19,7 +19,7 @@ from stream_matcher.numerics.prefetch import prefetch
 _LIST_STREAM = COPY_STREAM + 1
 
 
-class Lists(NamedTuple):
+class RlaRule(NamedTuple):
     """RLA draws a list in proportion to H', without replacement, and takes its first free entry.
 
     That entry is itself drawn from the free ones in proportion to H', so no list is ever built.
@@ -30,30 +30,30 @@ class Lists(NamedTuple):
     slots: Indices
     share: Floats  # H' of each slot
 
-    def notes_size(self) -> int:
+    def state_size(self) -> int:
         return int(self.advertiser_start[-1])
 
-    def resume(self, notes: Bytes, spent: Ints) -> None:
-        fill_copies(self.advertiser_start, notes, spent)
+    def resume(self, rule_state: Bytes, spent: Ints) -> None:
+        fill_copies(self.advertiser_start, rule_state, spent)
 
 
-@foresees(Lists)
-def _foresee(
-    rule: Lists, graph: Graph, room: Ints, notes: Bytes, soon: Arrival, later: Arrival
+@prefetches(RlaRule)
+def _prefetch(
+    rule: RlaRule, graph: Graph, room: Ints, rule_state: Bytes, soon: Arrival, later: Arrival
 ) -> None:
     row = prefetch_slots(rule.type_start, rule.slots, graph, soon, later)
     prefetch(rule.share, row)
 
 
-@proposes(Lists)
-def _propose(rule: Lists, graph: Graph, room: Ints, notes: Bytes, arrival: Arrival) -> int:
+@proposes(RlaRule)
+def _propose(rule: RlaRule, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival) -> int:
     row = arriving_row(rule.type_start, arrival)
     if row == DUMMY:
         return NO_EDGE
-    first = rule.share[row, 0] * is_free(rule.slots, graph, room, notes, row, 0)
-    second = first + rule.share[row, 1] * is_free(rule.slots, graph, room, notes, row, 1)
-    total = second + rule.share[row, 2] * is_free(rule.slots, graph, room, notes, row, 2)
+    first = rule.share[row, 0] * is_free(rule.slots, graph, room, rule_state, row, 0)
+    second = first + rule.share[row, 1] * is_free(rule.slots, graph, room, rule_state, row, 1)
+    total = second + rule.share[row, 2] * is_free(rule.slots, graph, room, rule_state, row, 2)
     if total == 0.0:
         return NO_EDGE
     x = draw(arrival.key, _LIST_STREAM, arrival.position) * total
-    return take(rule.slots, notes, row, int(x >= first) + int(x >= second))
+    return take(rule.slots, rule_state, row, int(x >= first) + int(x >= second))

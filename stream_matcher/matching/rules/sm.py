@@ -3,14 +3,14 @@
 from typing import NamedTuple
 
 from stream_matcher.matching.draws import RULE_STREAM, draw
-from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, foresees, has_room, proposes
+from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, has_room, prefetches, proposes
 from stream_matcher.matching.rules.greedy import prefetch_edges
 from stream_matcher.numerics.arrays import Bytes, Floats, Indices, Ints
 from stream_matcher.numerics.compiled import inlined
 from stream_matcher.numerics.prefetch import prefetch
 
 
-class Line(NamedTuple):
+class SmRule(NamedTuple):
     """Each type's edges, laid end to end from 0 as segments of length f / r."""
 
     start: Ints  # of each type's segments
@@ -19,9 +19,9 @@ class Line(NamedTuple):
     choices: int  # with 2, the edge at x + ½ mod 1 stands in for the one at x
 
 
-@foresees(Line)
-def _foresee(
-    rule: Line, graph: Graph, room: Ints, notes: Bytes, soon: Arrival, later: Arrival
+@prefetches(SmRule)
+def _prefetch(
+    rule: SmRule, graph: Graph, room: Ints, rule_state: Bytes, soon: Arrival, later: Arrival
 ) -> None:
     prefetch(rule.start, later.type)
     first = rule.start[soon.type]
@@ -30,8 +30,8 @@ def _foresee(
     prefetch_edges(graph, later.type)
 
 
-@proposes(Line)
-def _propose(rule: Line, graph: Graph, room: Ints, notes: Bytes, arrival: Arrival) -> int:
+@proposes(SmRule)
+def _propose(rule: SmRule, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival) -> int:
     x = draw(arrival.key, RULE_STREAM, arrival.position)
     for _ in range(rule.choices):
         edge = _edge_at(rule, arrival.type, x)
@@ -42,7 +42,7 @@ def _propose(rule: Line, graph: Graph, room: Ints, notes: Bytes, arrival: Arriva
 
 
 @inlined
-def _edge_at(rule: Line, arriving_type: int, x: float) -> int:
+def _edge_at(rule: SmRule, arriving_type: int, x: float) -> int:
     low, stop = rule.start[arriving_type], rule.start[arriving_type + 1]
     high = stop
     while low < high:

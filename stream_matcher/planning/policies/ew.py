@@ -1,4 +1,4 @@
-"""The edge-weighted algorithms of the paper's section 3. `Turns` is their online phase."""
+"""The edge-weighted algorithms of the paper's section 3. `EwRule` is their online phase."""
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 
 from stream_matcher.market.model import Market
 from stream_matcher.matching.rules.copies import ADVERTISER, DUMMY, Copies
-from stream_matcher.matching.rules.ew import GAMMA_1, GAMMA_2, LARGE, Turns
+from stream_matcher.matching.rules.ew import GAMMA_1, GAMMA_2, LARGE, EwRule
 from stream_matcher.numerics.arrays import Floats, Indices
 from stream_matcher.planning.rounding.copies import Neighbours, round_to_copies
 from stream_matcher.planning.rounding.matchings import split_into_matchings
@@ -21,12 +21,12 @@ Y1, Y2 = 0.687, 1.0
 Q = 0.149251  # the chance of EW2. The paper gives it to EW1, which would earn 0.49 on small edges.
 
 
-def ew0(market: Market, f: Floats, rng: np.random.Generator) -> Turns:
+def ew0(market: Market, f: Floats, rng: np.random.Generator) -> EwRule:
     """The warm-up: two matchings, for a type's first and second arrival."""
     return _turns(round_to_copies(market, f, 2, rng), rng, q=0.0)
 
 
-def ew_eta(market: Market, f: Floats, rng: np.random.Generator) -> Turns:
+def ew_eta(market: Market, f: Floats, rng: np.random.Generator) -> EwRule:
     """EW0, after each edge with f > ½ has taken η from its neighbours."""
     u, v = market.edge_advertiser, market.edge_type
     is_large = f > market.capacity[u] * market.rate[v] / 2
@@ -37,16 +37,16 @@ def ew_eta(market: Market, f: Floats, rng: np.random.Generator) -> Turns:
     return ew0(market, shifted, rng)
 
 
-def ew(market: Market, f: Floats, rng: np.random.Generator, q: float = Q) -> Turns:
+def ew(market: Market, f: Floats, rng: np.random.Generator, q: float = Q) -> EwRule:
     """EW2[y1, y2] with probability q and otherwise EW1[h], on three matchings."""
     return _turns(round_to_copies(market, f, 3, rng), rng, q)
 
 
-def _turns(copies: Copies, rng: np.random.Generator, q: float) -> Turns:
+def _turns(copies: Copies, rng: np.random.Generator, q: float) -> EwRule:
     copies = split_into_matchings(copies, rng)
     neighbours = Neighbours.of(copies)
     kind = np.where(neighbours.units > 1, LARGE, np.where(neighbours.has_large, GAMMA_2, GAMMA_1))
-    return Turns(*copies, kind.astype(np.uint8), _components(copies), q, H, Y1, Y2)
+    return EwRule(*copies, kind.astype(np.uint8), _components(copies), q, H, Y1, Y2)
 
 
 def _components(copies: Copies) -> Indices:

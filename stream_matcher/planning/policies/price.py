@@ -25,7 +25,7 @@ from stream_matcher.matching.rules.price import (
     LAST,
     PER_UNIT,
     VOLUMES,
-    Prices,
+    PriceRule,
     Quote,
     best_bargain,
     profit,
@@ -74,7 +74,7 @@ class _History(NamedTuple):
     slice_middle: Ints  # the number of sales before each slice's middle
 
 
-def price(market: Market, f: Floats, rng: np.random.Generator) -> Prices:
+def price(market: Market, f: Floats, rng: np.random.Generator) -> PriceRule:
     """Prices for the forecast, and for other volumes too if a clock can tell them apart."""
     volumes = VOLUMES if market.settings.period_ms else (1.0,)
     rule, generators = _zero_prices(market, len(volumes)), rng.spawn(len(volumes))
@@ -89,14 +89,14 @@ def price(market: Market, f: Floats, rng: np.random.Generator) -> Prices:
     return rule
 
 
-def _zero_prices(market: Market, volumes: int) -> Prices:
+def _zero_prices(market: Market, volumes: int) -> PriceRule:
     levels = np.clip(market.capacity, 1, np.sqrt(market.capacity).clip(*_LEVELS).astype(np.int64))
     while (levels.sum() + 1) * volumes * _MIN_SLICES > _MAX_CELLS and levels.max() > 1:
         levels = np.minimum(levels, levels.max() - 1)
     affordable = max(_MIN_SLICES, _MAX_CELLS // ((levels.sum() + 1) * volumes))
     slices = min(affordable, _MAX_SLICES, market.horizon * (2 if volumes > 1 else 1))
     ends = np.cumsum(levels)
-    return Prices(
+    return PriceRule(
         table=np.zeros((volumes, slices, ends[-1] + 1), dtype=np.float32),
         levels=np.column_stack([ends - levels, ends - 1, levels / np.maximum(market.capacity, 1)]),
         due=cumulative_shares(market.profile),
@@ -105,7 +105,7 @@ def _zero_prices(market: Market, volumes: int) -> Prices:
     )
 
 
-def _effort(market: Market, rule: Prices, volume: float) -> _Effort:
+def _effort(market: Market, rule: PriceRule, volume: float) -> _Effort:
     _, slices, columns = rule.table.shape
     traffic = max(1, round(market.horizon * volume))
     # Lumps are split at each level, so they save nothing unless there are fewer of those.
@@ -124,7 +124,7 @@ class _Learner:
     """Fills in the table of a rule with one volume."""
 
     def __init__(
-        self, market: Market, rule: Prices, volume: float, rng: np.random.Generator
+        self, market: Market, rule: PriceRule, volume: float, rng: np.random.Generator
     ) -> None:
         self._market, self._rule, self._rng = market, rule, rng
         self._graph = build_graph(market)
@@ -165,7 +165,7 @@ class _Learner:
         types = draw_types(self._market, (effort.steps, effort.periods), self._rng, effort.lump)
         return types, self._rng.integers(2**63, dtype=np.uint64)
 
-    def _play(self, rule: Prices, types: Indices, key: np.uint64) -> tuple[Ints, int]:
+    def _play(self, rule: PriceRule, types: Indices, key: np.uint64) -> tuple[Ints, int]:
         rooms = np.tile(self._market.capacity * UNIT, (self._effort.periods, 1))
         return rooms, _play(rule, self._graph, rooms, types, self._effort.lump, key, self._history)
 
@@ -176,7 +176,7 @@ class _Learner:
 
 @kernel
 def _play(
-    rule: Prices,
+    rule: PriceRule,
     graph: Graph,
     rooms: Ints,
     types: Indices,
@@ -210,7 +210,7 @@ def _play(
 
 @inlined
 def _sell(
-    rule: Prices, graph: Graph, room: Ints, arrival: Arrival, edge: int, arrivals: float
+    rule: PriceRule, graph: Graph, room: Ints, arrival: Arrival, edge: int, arrivals: float
 ) -> tuple[float, int]:
     """How many of the arrivals the edge takes at this price, and the units that they buy."""
     if edge == NO_EDGE:
@@ -225,7 +225,7 @@ def _sell(
 
 @kernel
 def _walk_back(
-    rule: Prices,
+    rule: PriceRule,
     graph: Graph,
     rooms: Ints,
     history: _History,
@@ -247,7 +247,7 @@ def _walk_back(
 
 @inlined
 def _bid(
-    rule: Prices, graph: Graph, room: Ints, arriving_type: int, arrivals: float, worth: Floats
+    rule: PriceRule, graph: Graph, room: Ints, arriving_type: int, arrivals: float, worth: Floats
 ) -> None:
     """Let some arrivals bid for each neighbour, full or not."""
     edges = range(graph.type_start[arriving_type], graph.type_start[arriving_type + 1])

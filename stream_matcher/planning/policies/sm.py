@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from stream_matcher.market.model import Market
-from stream_matcher.matching.rules.sm import Line
+from stream_matcher.matching.rules.sm import SmRule
 from stream_matcher.numerics.arrays import Floats, Indices, Ints
 from stream_matcher.planning.lp.flow import max_value_flow
 from stream_matcher.planning.lp.problem import Problem, Solution
@@ -43,14 +43,14 @@ def _shared_by(vertex: Indices, vertices: int, probability: Floats) -> Floats | 
     return shared if (shared[vertex] == probability).all() else None
 
 
-def sm(market: Market, f: Floats, rng: np.random.Generator) -> Line:
+def sm(market: Market, f: Floats, rng: np.random.Generator) -> SmRule:
     """Offer an arrival on edge e with probability f / r."""
     return lay_out_line(market, f, choices=1)
 
 
-def lay_out_line(market: Market, f: Floats, choices: int) -> Line:
+def lay_out_line(market: Market, f: Floats, choices: int) -> SmRule:
     edges = np.flatnonzero(f)
     types = market.edge_type[edges]
     start = np.searchsorted(types, np.arange(len(market.types) + 1))
     ends = np.cumsum(np.append(0.0, f[edges] / market.rate[types]))
-    return Line(start, edges.astype(np.int32), ends[1:] - ends[start[types]], choices)
+    return SmRule(start, edges.astype(np.int32), ends[1:] - ends[start[types]], choices)

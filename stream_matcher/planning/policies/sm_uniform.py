@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from stream_matcher.market.model import Market
-from stream_matcher.matching.rules.sm import Line
+from stream_matcher.matching.rules.sm import SmRule
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.planning.lp.linear import central_optimum, vertex_constraints
 from stream_matcher.planning.lp.problem import Problem, Solution
@@ -19,7 +19,7 @@ _GAP = 2e-7
 _MAX_ROUNDS = 200
 
 
-def sm_uniform(market: Market, f: Floats, rng: np.random.Generator) -> Line:
+def sm_uniform(market: Market, f: Floats, rng: np.random.Generator) -> SmRule:
     """Two choices for each arrival, half a turn apart on the type's line."""
     return lay_out_line(market, f, choices=2)
 

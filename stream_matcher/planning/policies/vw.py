@@ -1,4 +1,4 @@
-"""VW, the vertex-weighted algorithm of the paper's section 4. `Lists` is its online phase."""
+"""VW, the vertex-weighted algorithm of the paper's section 4. `RlaRule` is its online phase."""
 
 from functools import cache
 from itertools import product
@@ -7,7 +7,7 @@ import numpy as np
 
 from stream_matcher.market.model import Market
 from stream_matcher.matching.rules.copies import Copies
-from stream_matcher.matching.rules.rla import Lists
+from stream_matcher.matching.rules.rla import RlaRule
 from stream_matcher.numerics.arrays import Floats
 from stream_matcher.planning.rounding.copies import Neighbours, round_to_copies
 from stream_matcher.planning.rounding.cycles import break_cycles
@@ -35,10 +35,10 @@ _CASES: dict[tuple[tuple[int, int], ...], tuple[float, ...]] = {
 _CASES_11_AND_12 = ((1, 3), (2, 3))  # 11 if the small edge's advertiser has a large edge
 
 
-def vw(market: Market, f: Floats, rng: np.random.Generator) -> Lists:
+def vw(market: Market, f: Floats, rng: np.random.Generator) -> RlaRule:
     """DR[3], the two modifications, and random lists."""
     copies = break_cycles(round_to_copies(market, f, 3, rng))
-    return Lists(*copies, second_modification(copies))
+    return RlaRule(*copies, second_modification(copies))
 
 
 def second_modification(copies: Copies) -> Floats:

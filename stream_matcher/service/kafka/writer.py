@@ -104,7 +104,7 @@ async def produce(
 
 
 class Transactions:
-    """One transactional id. After a failure, `take_over` again: that aborts what was left open."""
+    """One transactional id. After a failure, `fence` again: that aborts what was left open."""
 
     def __init__(self, cluster: Cluster, name: str, coordinator: int, granted: Any) -> None:
         self._cluster = cluster
@@ -114,7 +114,7 @@ class Transactions:
         self._sequences: Counter[Partition] = Counter()
 
     @classmethod
-    async def take_over(cls, cluster: Cluster, name: str, timeout_ms: int) -> Self:
+    async def fence(cls, cluster: Cluster, name: str, timeout_ms: int) -> Self:
         """Fence any former owner. When this returns, its last transaction has ended for good."""
         coordinator = await cluster.coordinator(TRANSACTION, name)
         request = InitProducerIdRequest(name, timeout_ms)

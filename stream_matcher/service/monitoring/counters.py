@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stream_matcher.matching import loop
+from stream_matcher.matching.counters import COUNT_CLOSED_SHARE, COUNTER_CELLS
 from stream_matcher.numerics.arrays import Floats
 from stream_matcher.service.shard.writes import Writes
 
@@ -19,7 +19,7 @@ _KEEP_AFTER_LOSS_S = 600
 
 @dataclass(slots=True)
 class MarketCounts:
-    tally: Floats = field(default_factory=lambda: np.zeros(loop.TALLY_CELLS))
+    counters: Floats = field(default_factory=lambda: np.zeros(COUNTER_CELLS))
     closed_lp_value: float = 0.0
     settlements: Counter[str] = field(default_factory=Counter)
     ignored_outcomes: int = 0
@@ -38,10 +38,10 @@ class Counters:
         self.latency_sum_ms = 0
 
     def add(self, writes: Writes, committed_ms: int, live: Container[str]) -> None:
-        for name, tally, lp_value in writes.tallies:
+        for name, counters, lp_value in writes.market_counters:
             counts = self.markets[name]
-            counts.tally += tally
-            counts.closed_lp_value += lp_value * tally[loop.TALLY_CLOSED_SHARE]
+            counts.counters += counters
+            counts.closed_lp_value += lp_value * counters[COUNT_CLOSED_SHARE]
         for settled in writes.settlements:
             result = "timeout" if settled.reason == "timeout" else settled.status
             self.markets[settled.market].settlements[result] += 1

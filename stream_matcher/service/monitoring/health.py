@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 
 @dataclass
-class Vitals:
+class Heartbeat:
     name: str
     is_ready: bool = False
     backlog: int = 0
@@ -24,8 +24,8 @@ class Vitals:
 class Health:
     def __init__(self, stuck_after_s: float) -> None:
         self.has_joined = False
-        self.router: Vitals | None = None
-        self.shards: dict[int, Vitals] = {}
+        self.router: Heartbeat | None = None
+        self.shards: dict[int, Heartbeat] = {}
         self._stuck_after_s = stuck_after_s
 
     def why_stuck(self) -> list[str]:
@@ -38,5 +38,5 @@ class Health:
         recovering = [f"{part.name} is recovering" for part in self._parts() if not part.is_ready]
         return recovering or self.why_stuck()
 
-    def _parts(self) -> list[Vitals]:
+    def _parts(self) -> list[Heartbeat]:
         return [*filter(None, [self.router]), *self.shards.values()]

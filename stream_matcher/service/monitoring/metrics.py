@@ -8,15 +8,22 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.metrics_core import Metric as Family
 from prometheus_client.registry import Collector
 
-from stream_matcher.matching import loop
+from stream_matcher.matching.counters import (
+    COUNT_CLOSED_PERIODS,
+    COUNT_CLOSED_VALUE,
+    COUNT_LATE,
+    COUNT_RESULTS,
+    COUNT_VALUE,
+)
 from stream_matcher.matching.decisions import STATUS_AND_REASON
 from stream_matcher.matching.ledger import POSITION
+from stream_matcher.matching.results import TOO_FAR_AHEAD
 from stream_matcher.matching.rule import UNIT
 from stream_matcher.service.clock import now_ms
 from stream_matcher.service.monitoring.counters import LATENCY_BOUNDS_MS, Counters, MarketCounts
 from stream_matcher.service.monitoring.health import Health
 from stream_matcher.service.monitoring.metric_names import Metric
-from stream_matcher.service.monitoring.scorer import Score
+from stream_matcher.service.monitoring.scorer import LiveScore
 from stream_matcher.service.shard.live_market import LiveMarket
 from stream_matcher.service.shard.shard import Table
 
@@ -27,7 +34,7 @@ class Scrape(Collector):
     """Takes its numbers on the event loop, at one instant. `render` may then run in a thread."""
 
     def __init__(
-        self, table: Table, counters: Counters, scores: dict[str, Score], health: Health
+        self, table: Table, counters: Counters, scores: dict[str, LiveScore], health: Health
     ) -> None:
         counters.forget_lost(table)
         self._samples = list(_worker_samples(counters, health))
@@ -75,26 +82,26 @@ def _worker_samples(counters: Counters, health: Health) -> Iterator[Sample]:
 
 
 def _counter_samples(name: str, counts: MarketCounts) -> Iterator[Sample]:
-    tally = counts.tally.tolist()
+    counters = counts.counters.tolist()
     by_status: Counter[str] = Counter()
     for result, (status, reason) in STATUS_AND_REASON.items():
-        if result != loop.TOO_FAR_AHEAD:
-            by_status[status] += tally[loop.TALLY_RESULTS + result]
+        if result != TOO_FAR_AHEAD:
+            by_status[status] += counters[COUNT_RESULTS + result]
         if reason is not None:
-            yield Metric.UNMATCHED_TOTAL, (name, reason), tally[loop.TALLY_RESULTS + result]
+            yield Metric.UNMATCHED_TOTAL, (name, reason), counters[COUNT_RESULTS + result]
     for status_name, total in by_status.items():
         yield Metric.IMPRESSIONS_TOTAL, (name, status_name), total
-    yield Metric.VALUE_TOTAL, (name,), tally[loop.TALLY_VALUE]
-    yield Metric.LATE_IMPRESSIONS_TOTAL, (name,), tally[loop.TALLY_LATE]
-    yield Metric.COMPLETED_PERIODS_TOTAL, (name,), tally[loop.TALLY_CLOSED_PERIODS]
-    yield Metric.COMPLETED_VALUE_TOTAL, (name,), tally[loop.TALLY_CLOSED_VALUE]
+    yield Metric.VALUE_TOTAL, (name,), counters[COUNT_VALUE]
+    yield Metric.LATE_IMPRESSIONS_TOTAL, (name,), counters[COUNT_LATE]
+    yield Metric.COMPLETED_PERIODS_TOTAL, (name,), counters[COUNT_CLOSED_PERIODS]
+    yield Metric.COMPLETED_VALUE_TOTAL, (name,), counters[COUNT_CLOSED_VALUE]
     yield Metric.COMPLETED_LP_VALUE_TOTAL, (name,), counts.closed_lp_value
     yield Metric.IGNORED_OUTCOMES_TOTAL, (name,), counts.ignored_outcomes
     for settled_as in "matched", "missed", "timeout":
         yield Metric.SETTLEMENTS_TOTAL, (name, settled_as), counts.settlements[settled_as]
 
 
-def _gauge_samples(market: LiveMarket, score: Score | None) -> Iterator[Sample]:
+def _gauge_samples(market: LiveMarket, score: LiveScore | None) -> Iterator[Sample]:
     if market.state is None:
         return
     name, plan, ledger = market.name, market.state.plan, market.state.engine.ledger

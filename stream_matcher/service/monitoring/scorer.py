@@ -28,7 +28,7 @@ class Request(NamedTuple):
     snapshots: list[Snapshot]
 
 
-class Score(NamedTuple):
+class LiveScore(NamedTuple):
     hindsight_ratio: float | None
     volume_drift: float | None
     mix_drift: float | None
@@ -42,11 +42,11 @@ def serve() -> None:
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # a solver's chatter must not mix with them
     solvers: dict[str, tuple[Market, Hindsight]] = {}
 
-    def score(snapshot: Snapshot) -> Score:
+    def score(snapshot: Snapshot) -> LiveScore:
         market, hindsight = solvers[snapshot.plan_hash]
         optimum = hindsight.optimum(snapshot.arrived)
         drift = measure_drift(market, snapshot.arrived, snapshot.position, snapshot.elapsed)
-        return Score(snapshot.value / optimum if optimum else None, *drift)
+        return LiveScore(snapshot.value / optimum if optimum else None, *drift)
 
     try:
         while True:

@@ -12,7 +12,7 @@ from contextlib import suppress
 
 from stream_matcher.matching.ledger import END_MS, PERIOD, POSITION, SERIAL
 from stream_matcher.service.monitoring import scorer
-from stream_matcher.service.monitoring.scorer import Request, Score, Snapshot
+from stream_matcher.service.monitoring.scorer import LiveScore, Request, Snapshot
 from stream_matcher.service.shard.live_market import LiveMarket
 from stream_matcher.service.shard.shard import Table
 
@@ -26,7 +26,7 @@ _NICENESS = 15
 
 class Scoring:
     def __init__(self, table: Table) -> None:
-        self.scores: dict[str, Score] = {}
+        self.scores: dict[str, LiveScore] = {}
         self._table = table
         self._scored_at: dict[str, tuple[object, ...]] = {}
         self._sent: set[str] = set()
@@ -104,9 +104,9 @@ def _start_scorer() -> subprocess.Popen[bytes]:
     return process
 
 
-def _ask(process: subprocess.Popen[bytes], request: Request) -> list[Score]:
+def _ask(process: subprocess.Popen[bytes], request: Request) -> list[LiveScore]:
     assert process.stdin is not None and process.stdout is not None
     pickle.dump(request, process.stdin, protocol=5)
     process.stdin.flush()
-    scores: list[Score] = pickle.load(process.stdout)
+    scores: list[LiveScore] = pickle.load(process.stdout)
     return scores

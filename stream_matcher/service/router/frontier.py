@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import msgspec
 
-from stream_matcher.service.wire import ALL_SETTLED, Source
+from stream_matcher.service.wire import NO_BACKLOG, Source
 
 _FRESH_MS = 2000
 
@@ -38,7 +38,7 @@ def read_bookmark(committed: tuple[int, str], topic_id: str) -> tuple[int, Bookm
     return (max(0, offset), bookmark) if bookmark.topic_id == topic_id else (0, Bookmark(topic_id))
 
 
-class Furthest:
+class HighestOffsets:
     """How far any router is known to have come in each partition. It outlasts a router's run.
 
     After a restart, Kafka can briefly answer with old offsets or none. Going on from there would
@@ -64,22 +64,24 @@ class Progress:
     backlog: int = 1  # until a fetch shows otherwise
     last_merge_ms: int = 0
     is_paused: bool = False
-    _unsettled: deque[tuple[int, int]] = field(default_factory=deque)  # last merge time, bytes
+    _ahead_of_watermark: deque[tuple[int, int]] = field(
+        default_factory=deque
+    )  # last merge time, bytes
 
     @property
     def frontier_ms(self) -> int:
-        return self.last_merge_ms if self.backlog or self.is_paused else ALL_SETTLED
+        return self.last_merge_ms if self.backlog or self.is_paused else NO_BACKLOG
 
     def add(self, last_merge_ms: int, size_bytes: int) -> None:
         self.last_merge_ms = last_merge_ms
-        self._unsettled.append((last_merge_ms, size_bytes))
+        self._ahead_of_watermark.append((last_merge_ms, size_bytes))
 
-    def pace(self, settled_ms: int, max_lead_bytes: int) -> None:
+    def pace(self, watermark_ms: int, max_lead_bytes: int) -> None:
         """Pause a partition that runs far ahead, which bounds what the shards must hold."""
-        while self._unsettled and self._unsettled[0][0] < settled_ms:
-            self._unsettled.popleft()
-        lead_bytes = sum(size for _, size in self._unsettled)
-        self.is_paused = lead_bytes > max_lead_bytes and self.last_merge_ms > settled_ms
+        while self._ahead_of_watermark and self._ahead_of_watermark[0][0] < watermark_ms:
+            self._ahead_of_watermark.popleft()
+        lead_bytes = sum(size for _, size in self._ahead_of_watermark)
+        self.is_paused = lead_bytes > max_lead_bytes and self.last_merge_ms > watermark_ms
 
     def bookmark(self, now_ms: int) -> tuple[int, str]:
         caught_up_ms = None if self.backlog or self.is_paused else now_ms

@@ -15,8 +15,8 @@ from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster, Part
 from stream_matcher.service.kafka.group import Group
 from stream_matcher.service.kafka.reader import LONG_POLL_S, Fetched, Reader
 from stream_matcher.service.kafka.writer import Outbox, produce
-from stream_matcher.service.monitoring.health import Vitals
-from stream_matcher.service.router.frontier import Furthest, Progress, read_bookmark
+from stream_matcher.service.monitoring.health import Heartbeat
+from stream_matcher.service.router.frontier import HighestOffsets, Progress, read_bookmark
 from stream_matcher.service.router.packing import InputBatch, Packed
 
 log = logging.getLogger(__name__)
@@ -37,14 +37,14 @@ class Router:
         cluster: Cluster,
         group: Group,
         route: Callable[[InputBatch], Awaitable[Packed]],
-        vitals: Vitals,
-        furthest: Furthest,
+        heartbeat: Heartbeat,
+        highest_offsets: HighestOffsets,
     ) -> None:
         self._cluster = cluster
         self._group = group
         self._route = route
-        self._vitals = vitals
-        self._furthest = furthest
+        self._heartbeat = heartbeat
+        self._highest_offsets = highest_offsets
         self._group_name = cluster.connection.name(topics.GROUP)
         self._routed = cluster.partitions(cluster.connection.name(topics.ROUTED))
         self._own: dict[Partition, Progress] = {}
@@ -80,7 +80,7 @@ class Router:
         for partition in sorted(assigned):
             topic_id = cluster.topics[partition.topic].id
             offset, _ = read_bookmark(committed[partition], topic_id)
-            offset = self._furthest.advance(topic_id, partition.partition, offset)
+            offset = self._highest_offsets.advance(topic_id, partition.partition, offset)
             if 0 < offset < earliest[partition]:
                 lost = earliest[partition] - offset
                 log.error("%s: %d offsets were deleted before they were read", partition, lost)
@@ -105,10 +105,10 @@ class Router:
         for fetched in fetches:
             await self._pack(fetched, clock_ms, outbox)
         own_ms = min(progress.frontier_ms for progress in self._own.values())
-        settled_ms = min(own_ms, await self._others_frontier_ms())
-        self._add_watermarks(wire.Watermark(settled_ms, clock_ms, self._backlog), outbox)
+        watermark_ms = min(own_ms, await self._others_frontier_ms())
+        self._add_watermarks(wire.Watermark(watermark_ms, clock_ms, self._backlog), outbox)
         await produce(self._cluster, outbox)
-        self._advance(fetches, settled_ms, max_lead_bytes)
+        self._advance(fetches, watermark_ms, max_lead_bytes)
         if not self._backlog and any(fetched.offsets for fetched in fetches):
             await asyncio.sleep(started_s + _ROUND_S - time.monotonic())
 
@@ -127,36 +127,36 @@ class Router:
 
     async def _others_frontier_ms(self) -> int:
         if not self._others:
-            return wire.ALL_SETTLED
+            return wire.NO_BACKLOG
         ends = await self._cluster.offsets(self._others, LATEST)
         committed = await self._cluster.group_offsets(self._group_name, self._others)
-        frontier_ms = wire.ALL_SETTLED
+        frontier_ms = wire.NO_BACKLOG
         for partition, end in ends.items():
             topic_id = self._cluster.topics[partition.topic].id
             offset, bookmark = read_bookmark(committed[partition], topic_id)
-            self._furthest.advance(topic_id, partition.partition, offset)
+            self._highest_offsets.advance(topic_id, partition.partition, offset)
             if offset < end:
                 frontier_ms = min(frontier_ms, bookmark.frontier_at(now_ms()))
         return frontier_ms
 
     def _add_watermarks(self, watermark: wire.Watermark, outbox: Outbox) -> None:
         due = set(outbox.batches)
-        if watermark.settled_ms != self._watermark.settled_ms:
+        if watermark.watermark_ms != self._watermark.watermark_ms:
             due.update(self._routed[shard] for shard in self._held_until_ms)
-        self._watermark.settled_ms = watermark.settled_ms
+        self._watermark.watermark_ms = watermark.watermark_ms
         if abs(watermark.clock_ms - self._watermark.clock_ms) >= _HEARTBEAT_S * 1000:
             self._watermark.clock_ms = watermark.clock_ms
             due.update(self._routed)
         for partition in due:
             outbox.add(partition, None, wire.encode(watermark))
         held = self._held_until_ms.items()
-        self._held_until_ms = {shard: ms for shard, ms in held if ms >= watermark.settled_ms}
+        self._held_until_ms = {shard: ms for shard, ms in held if ms >= watermark.watermark_ms}
 
-    def _advance(self, fetches: list[Fetched], settled_ms: int, max_lead_bytes: int) -> None:
+    def _advance(self, fetches: list[Fetched], watermark_ms: int, max_lead_bytes: int) -> None:
         """Only what is written may be committed."""
         for partition, progress in self._own.items():
             was_paused = progress.is_paused
-            progress.pace(settled_ms, max_lead_bytes)
+            progress.pace(watermark_ms, max_lead_bytes)
             if progress.is_paused and not was_paused:  # others must not take it for idle
                 self._commit_soon(partition)
         for fetched in fetches:
@@ -164,11 +164,13 @@ class Router:
             if progress.offset != fetched.next_offset:
                 progress.offset = fetched.next_offset
                 self._commit_soon(fetched.partition)
-        self._vitals.beat(backlog=self._backlog)
+        self._heartbeat.beat(backlog=self._backlog)
 
     def _commit_soon(self, partition: Partition) -> None:
         progress = self._own[partition]
-        self._furthest.advance(progress.source.topic_id, partition.partition, progress.offset)
+        self._highest_offsets.advance(
+            progress.source.topic_id, partition.partition, progress.offset
+        )
         self._uncommitted[partition] = progress.bookmark(now_ms())
         self._commit_wanted.set()
 

@@ -27,7 +27,7 @@ _TIME_MS, _PERIOD, _TIMESTAMP_MS, _MERGE_MS, _PACK, _ROW, _SOURCE = range(7)
 
 
 @dataclass(slots=True)
-class Arrivals:
+class ImpressionBatch:
     """Impressions as columns, in the order to decide them."""
 
     ids: list[str]
@@ -64,7 +64,7 @@ class Intake:
         pairs = enumerate(zip(pack.markets, outcomes, strict=True))
         return (pair for row, pair in pairs if row not in causes)
 
-    def arrivals(self, packs: list[Pack], dead: list[DeadLetter]) -> Arrivals:
+    def arrivals(self, packs: list[Pack], dead: list[DeadLetter]) -> ImpressionBatch:
         ids: list[str] = []
         types: list[str] = []
         numbers = np.empty((_SOURCE + 1, sum(map(len, packs))), dtype=np.int64)
@@ -81,7 +81,7 @@ class Intake:
         markets = list(chain.from_iterable(pack.markets for pack in packs))
         names = list(set(markets))
         if len(names) == len(sources) == 1 and not unreadable:
-            return Arrivals(ids, types, numbers, [(names[0], slice(0, len(ids)))], packs)
+            return ImpressionBatch(ids, types, numbers, [(names[0], slice(0, len(ids)))], packs)
         code_of = {name: code for code, name in enumerate(names)}
         codes = np.fromiter(map(code_of.__getitem__, markets), np.int64, len(markets))
         codes[unreadable] = -1
@@ -91,7 +91,7 @@ class Intake:
             (n, slice(a, b)) for n, (a, b) in zip(names, pairwise(bounds), strict=True) if a < b
         ]
         rows = order.tolist()
-        return Arrivals(
+        return ImpressionBatch(
             [ids[r] for r in rows], [types[r] for r in rows], numbers[:, order], spans, packs
         )
 

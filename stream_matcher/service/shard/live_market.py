@@ -38,9 +38,9 @@ class LiveMarket:
             since_ms = old.saved.active_since_ms
             fresh = old.state or cls(old.saved, fresh).state or fresh
         elif old is not None and old.state is not None:
-            fresh.take_over(old.state)
+            fresh.continue_from(old.state)
         elif old is not None:
-            fresh.take_over_blindly(old.saved.cells[:CLOCK_CELLS], old.saved.offers)
+            fresh.continue_from_lost_plan(old.saved.cells[:CLOCK_CELLS], old.saved.offers)
         fresh.offers.journal.clear()  # the caller saves the whole market
         cells = fresh.engine.cells.copy()
         return cls(SavedMarket(publication, since_ms, cells, fresh.offers, fresh.departed), fresh)

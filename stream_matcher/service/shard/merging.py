@@ -7,7 +7,7 @@ import numpy as np
 
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.numerics.compiled import compiled
-from stream_matcher.service.wire import ALL_SETTLED, Pack
+from stream_matcher.service.wire import NO_BACKLOG, Pack
 
 # Routers pause long before this, unless timestamps stand still or are far out of order.
 _MAX_HELD_BYTES = 32 << 20
@@ -27,7 +27,7 @@ class Merger:
         self._held: dict[str, deque[_Held]] = {}
         self._held_bytes = 0.0
         self._ready: list[Pack] = []
-        self._settled_ms = 0
+        self._watermark_ms = 0
         self._has_moved = True
 
     @property
@@ -42,7 +42,7 @@ class Merger:
     @property
     def is_behind(self) -> bool:
         """Some router has a backlog."""
-        return self._settled_ms != ALL_SETTLED
+        return self._watermark_ms != NO_BACKLOG
 
     @property
     def is_stalled(self) -> bool:
@@ -59,12 +59,12 @@ class Merger:
         self._held.setdefault(source, deque()).append(held)
         self._held_bytes += held.bytes_each * len(held.pack)
         while self._held_bytes > _MAX_HELD_BYTES:
-            self.settle(min(int(queue[0].pack.merge_ms[-1]) for queue in self._held.values()) + 1)
+            self.advance(min(int(queue[0].pack.merge_ms[-1]) for queue in self._held.values()) + 1)
 
-    def settle(self, settled_ms: int) -> None:
-        self._has_moved, self._settled_ms = settled_ms != self._settled_ms, settled_ms
+    def advance(self, watermark_ms: int) -> None:
+        self._has_moved, self._watermark_ms = watermark_ms != self._watermark_ms, watermark_ms
         for source, queue in list(self._held.items()):
-            while queue and self._release(source, queue[0], settled_ms):
+            while queue and self._release(source, queue[0], watermark_ms):
                 queue.popleft()
             if not queue:
                 del self._held[source]
@@ -73,10 +73,10 @@ class Merger:
         ready, self._ready = self._ready, []
         return ready
 
-    def _release(self, source: str, held: _Held, settled_ms: int) -> bool:
-        """Hand on the part of a pack that is older than `settled_ms`. True if that is all of it."""
+    def _release(self, source: str, held: _Held, watermark_ms: int) -> bool:
+        """Hand on the part of a pack that is older than the watermark. True if that is all."""
         pack = held.pack
-        count = int(pack.merge_ms.searchsorted(settled_ms))
+        count = int(pack.merge_ms.searchsorted(watermark_ms))
         if count:
             self._ready.append(pack[:count])
             self.released[source] = int(pack.offsets[count - 1]) + 1

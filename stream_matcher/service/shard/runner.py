@@ -14,7 +14,7 @@ from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster, Kafk
 from stream_matcher.service.kafka.reader import Fetched, Reader
 from stream_matcher.service.kafka.writer import Transactions
 from stream_matcher.service.monitoring.counters import Counters
-from stream_matcher.service.monitoring.health import Vitals
+from stream_matcher.service.monitoring.health import Heartbeat
 from stream_matcher.service.settings import WorkerSettings
 from stream_matcher.service.shard.changelog import Checkpoint, SavedShard
 from stream_matcher.service.shard.committer import Committer
@@ -29,7 +29,7 @@ _BATCH_BYTES = 3 << 20
 _PLENTY_OF_RECORDS = 20_000
 _PLAN_BYTES_PER_BATCH = 64 << 20
 _TRANSACTION_TIMEOUT_MS = 30_000
-_BOOKS = (topics.CHANGELOG, topics.MATCHES, topics.SETTLEMENTS, topics.DEAD_LETTERS)
+_TRANSACTIONAL_TOPICS = (topics.CHANGELOG, topics.MATCHES, topics.SETTLEMENTS, topics.DEAD_LETTERS)
 _OPEN_TRANSACTION_PATIENCE_S = 5
 _RECHECK_S = 0.02
 
@@ -43,7 +43,7 @@ class RoutedBatch:
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class WorkerContext:
     """What a worker's shards share."""
 
     settings: WorkerSettings
@@ -55,21 +55,21 @@ class Surroundings:
 class ShardRunner:
     """After a failure, `run` it again: memory is dropped and goes back to the last commit."""
 
-    def __init__(self, number: int, around: Surroundings, vitals: Vitals) -> None:
+    def __init__(self, number: int, context: WorkerContext, heartbeat: Heartbeat) -> None:
         self.committing = asyncio.Lock()  # held by whoever wants the runner between batches
         self._number = number
-        self._around = around
-        self._vitals = vitals
+        self._context = context
+        self._heartbeat = heartbeat
         self._known_plans: dict[str, Plan] = {}  # by publication, to recover without loading
 
     async def run(self, cluster: Cluster) -> None:
         name = cluster.connection.name(f"{topics.GROUP}-shard-{self._number}")
         # Fence first. Only then is the changelog's end final.
-        transactions = await Transactions.take_over(cluster, name, _TRANSACTION_TIMEOUT_MS)
+        transactions = await Transactions.fence(cluster, name, _TRANSACTION_TIMEOUT_MS)
         await self._wait_out_open_transactions(cluster)
         saved = await self._read_changelog(cluster)
-        shard = Shard(self._around.table, saved.checkpoint, self._around.settings)
-        plans = PlanLoader(cluster, self._around.settings)
+        shard = Shard(self._context.table, saved.checkpoint, self._context.settings)
+        plans = PlanLoader(cluster, self._context.settings)
         committer = Committer(cluster, transactions, self._number, saved.size_bytes)
         try:
             await self._restore(shard, saved, plans)
@@ -82,7 +82,9 @@ class ShardRunner:
 
     async def _wait_out_open_transactions(self, cluster: Cluster) -> None:
         """If Kafka lost the end of one, our next commit would commit it too, even if it aborted."""
-        partitions = [topics.partition_for(cluster, base, self._number) for base in _BOOKS]
+        partitions = [
+            topics.partition_for(cluster, base, self._number) for base in _TRANSACTIONAL_TOPICS
+        ]
         ends = await cluster.offsets(partitions, LATEST, committed=False)
         deadline_s = time.monotonic() + _OPEN_TRANSACTION_PATIENCE_S
         for partition, end in ends.items():
@@ -106,7 +108,7 @@ class ShardRunner:
                     for record in fetched.values:
                         saved.apply(record)
                     if fetched.values:
-                        self._vitals.beat(backlog=self._vitals.backlog, is_ready=False)
+                        self._heartbeat.beat(backlog=self._heartbeat.backlog, is_ready=False)
         if saved.unopened:
             raise ServiceError(
                 f"{partition} has lost the start of the state of {min(saved.unopened)!r}. "
@@ -122,11 +124,11 @@ class ShardRunner:
             state = await plans.load(
                 market.publication, self._known_plans.get(market.publication.id)
             )
-            self._around.counters.refused_plans += state is None
+            self._context.counters.refused_plans += state is None
             shard.add(LiveMarket(market, state))
-            self._vitals.beat(backlog=self._vitals.backlog, is_ready=False)
+            self._heartbeat.beat(backlog=self._heartbeat.backlog, is_ready=False)
         self._known_plans.clear()
-        self._around.counters.recoveries += 1
+        self._context.counters.recoveries += 1
         log.info("shard %d recovered %d markets", self._number, len(saved.markets))
 
     async def _serve(
@@ -138,32 +140,32 @@ class ShardRunner:
             log.error("%s lost offsets %d to %d before they were decided", routed, offset, first)
         positions = {routed: max(offset, first)}
         with Reader(cluster, positions, batch_bytes=_BATCH_BYTES, committed=False) as reader:
-            self._vitals.beat(backlog=self._vitals.backlog)
+            self._heartbeat.beat(backlog=self._heartbeat.backlog)
             while True:
                 # Each market in a batch has a fixed cost, so with plenty to come, let it fill.
                 is_plenty = shard.router_backlog > _PLENTY_OF_RECORDS
                 for fetched in await reader.poll(min_bytes=_BATCH_BYTES if is_plenty else 1):
-                    async for records in _prepare(fetched, shard, plans, self._vitals):
+                    async for records in _prepare(fetched, shard, plans, self._heartbeat):
                         async with self.committing:
-                            writes = await self._around.decide(RoutedBatch(shard, records))
+                            writes = await self._context.decide(RoutedBatch(shard, records))
                             records.clear()  # so that waiting shards hold little memory
                             await committer.commit(shard, writes)
                             self._report(shard, writes, fetched.backlog)
                     if fetched.backlog or not shard.merger.is_stalled:
-                        self._vitals.beat(backlog=fetched.backlog)
+                        self._heartbeat.beat(backlog=fetched.backlog)
 
     def _report(self, shard: Shard, writes: Writes, backlog: int) -> None:
         committed_ms = now_ms()
-        self._around.counters.add(writes, committed_ms, self._around.table)
+        self._context.counters.add(writes, committed_ms, self._context.table)
         waiting_since_ms = shard.merger.oldest_held_ms or committed_ms
         if backlog or shard.merger.is_behind:
             decided = [int(times.max()) for times in writes.timestamps_ms if len(times)]
             waiting_since_ms = min([waiting_since_ms, *decided])
-        self._vitals.lag_s = max(0, committed_ms - waiting_since_ms) / 1000
+        self._heartbeat.lag_s = max(0, committed_ms - waiting_since_ms) / 1000
 
 
 async def _prepare(
-    fetched: Fetched, shard: Shard, plans: PlanLoader, vitals: Vitals
+    fetched: Fetched, shard: Shard, plans: PlanLoader, heartbeat: Heartbeat
 ) -> AsyncIterator[list[RoutedRecord]]:
     """Decode records and load their plans, in batches that hold a bounded amount of plans."""
     records: list[RoutedRecord] = []
@@ -179,7 +181,7 @@ async def _prepare(
             plans.preload(message.publication)
         elif isinstance(message, wire.Switch) and shard.is_new(offset):
             loaded = await plans.load(message.publication)
-            vitals.beat(backlog=fetched.backlog)
+            heartbeat.beat(backlog=fetched.backlog)
             plan_bytes += message.publication.size_bytes
         records.append(RoutedRecord(offset, len(value or b""), message, loaded))
         if plan_bytes > _PLAN_BYTES_PER_BATCH:

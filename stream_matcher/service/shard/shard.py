@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from datetime import UTC, tzinfo
 
 from stream_matcher.market.events import REPLAY_PREFIX, Decision, Outcome
-from stream_matcher.matching import loop
+from stream_matcher.matching.counters import COUNT_RESULTS
+from stream_matcher.matching.results import TOO_FAR_AHEAD
 from stream_matcher.matching.state import MarketState
 from stream_matcher.service import wire
 from stream_matcher.service.guidance import record_keys
 from stream_matcher.service.settings import WorkerSettings
 from stream_matcher.service.shard.changelog import Change, Checkpoint, Retired
-from stream_matcher.service.shard.intake import Arrivals, Intake
+from stream_matcher.service.shard.intake import ImpressionBatch, Intake
 from stream_matcher.service.shard.live_market import LiveMarket
 from stream_matcher.service.shard.merging import Merger
 from stream_matcher.service.shard.writes import Writes
@@ -72,10 +73,10 @@ class Shard:
             match record.message:
                 case wire.Pack() as pack:
                     self.merger.add(pack, record.offset, record.size_bytes)
-                case wire.Watermark(settled_ms, clock_ms, backlog):
+                case wire.Watermark(watermark_ms, clock_ms, backlog):
                     self.router_backlog = backlog
-                    self.merger.settle(settled_ms)
-                    expiry_ms = max(expiry_ms, min(settled_ms, clock_ms))
+                    self.merger.advance(watermark_ms)
+                    expiry_ms = max(expiry_ms, min(watermark_ms, clock_ms))
                 case wire.Switch(publication) if self.is_new(record.offset):
                     self._decide_ready(expiry_ms, now_ms, writes)
                     self._switch(publication, record.loaded, writes)
@@ -108,7 +109,7 @@ class Shard:
         self._save_touched(writes)
 
     def _decide(
-        self, name: str, arrivals: Arrivals, span: slice, now_ms: int, writes: Writes
+        self, name: str, arrivals: ImpressionBatch, span: slice, now_ms: int, writes: Writes
     ) -> None:
         ids, types, times_ms = arrivals.ids[span], arrivals.types[span], arrivals.times_ms[span]
         times: list[int] = times_ms.tolist()
@@ -119,7 +120,7 @@ class Shard:
         else:
             self._touched[name], market.latest_ms = market, times[-1]
             decisions = market.state.decide(ids, types, times_ms, arrivals.periods[span], now_ms)
-            if market.state.engine.tally[loop.TALLY_RESULTS + loop.TOO_FAR_AHEAD]:
+            if market.state.engine.counters[COUNT_RESULTS + TOO_FAR_AHEAD]:
                 cause = (
                     f"`period` is over {self._settings.max_period_jump} ahead of the current one"
                 )
@@ -159,9 +160,9 @@ class Shard:
         for name, market in self._touched.items():
             assert market.state is not None
             writes.changes += market.new_changes()
-            tally = market.state.engine.tally
-            writes.tallies.append((name, tally.copy(), market.state.plan.lp_value))
-            tally.fill(0)
+            counters = market.state.engine.counters
+            writes.market_counters.append((name, counters.copy(), market.state.plan.lp_value))
+            counters.fill(0)
             (self._with_offers.add if market.state.offers else self._with_offers.discard)(name)
         self._touched.clear()
 

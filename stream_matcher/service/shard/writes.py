@@ -34,7 +34,7 @@ class Writes:
     changes: list[Change] = field(default_factory=list)
     obsolete_keys: list[bytes] = field(default_factory=list)  # of plans on the guidance topic
 
-    tallies: list[tuple[str, Floats, float]] = field(
+    market_counters: list[tuple[str, Floats, float]] = field(
         default_factory=list
     )  # market, tally, LP value
     timestamps_ms: list[Ints] = field(default_factory=list)

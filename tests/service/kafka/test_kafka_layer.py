@@ -20,7 +20,7 @@ def on_cluster(broker, tmp_path):
     async def settled(cluster):
         partition = topics.partition_for(cluster, topics.MATCHES, 0)
         await cluster.offsets([partition], LATEST)
-        await Transactions.take_over(cluster, site.prefix, 30_000)
+        await Transactions.fence(cluster, site.prefix, 30_000)
         return partition
 
     async def run(work):
@@ -51,11 +51,11 @@ async def begin(transactions, partition, value):
 
 def test_taking_over_aborts_and_fences_the_former_owner(on_cluster):
     async def work(cluster, partition, name):
-        former = await Transactions.take_over(cluster, name, 30_000)
+        former = await Transactions.fence(cluster, name, 30_000)
         await begin(former, partition, b"first")
         await former.commit()
         await begin(former, partition, b"aborted")
-        owner = await Transactions.take_over(cluster, name, 30_000)
+        owner = await Transactions.fence(cluster, name, 30_000)
         with pytest.raises(KafkaFailure) as refused:
             await former.commit()
         assert refused.value.is_fenced
@@ -93,7 +93,7 @@ def test_a_reader_notices_that_its_broker_no_longer_leads():
                     await reader.poll()
                 await asyncio.sleep(0.2)
 
-    with local.Cluster(size=2) as nodes:
+    with local.LocalCluster(size=2) as nodes:
         connection = Connection(nodes.address, partitions=1)
         asyncio.run(topics.with_cluster(connection, read_from_a_follower, patience_s=60))
 

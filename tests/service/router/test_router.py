@@ -4,8 +4,8 @@ import asyncio
 
 from stream_matcher.service import topics
 from stream_matcher.service.kafka.cluster import discard
-from stream_matcher.service.monitoring.health import Vitals
-from stream_matcher.service.router.frontier import Furthest
+from stream_matcher.service.monitoring.health import Heartbeat
+from stream_matcher.service.router.frontier import HighestOffsets
 from stream_matcher.service.router.packing import pack
 from stream_matcher.service.router.router import Router
 from tests.service.harness import PATIENCE_S, Site
@@ -18,9 +18,9 @@ class UncommittedGroup:
         return True
 
 
-def route_backlog(site, furthest):
+def route_backlog(site, highest_offsets):
     """The offsets that one run of a router reads."""
-    offsets, vitals = [], Vitals("the router")
+    offsets, heartbeat = [], Heartbeat("the router")
 
     async def route(batch):
         offsets.extend(batch.fetched.offsets)
@@ -28,9 +28,9 @@ def route_backlog(site, furthest):
 
     async def run(cluster):
         inputs = set(cluster.partitions(site.prefix + topics.IMPRESSIONS))
-        router = Router(cluster, UncommittedGroup(), route, vitals, furthest)
+        router = Router(cluster, UncommittedGroup(), route, heartbeat, highest_offsets)
         running = asyncio.create_task(router.run(inputs))
-        while not vitals.is_ready or vitals.backlog:
+        while not heartbeat.is_ready or heartbeat.backlog:
             if running.done():
                 running.result()
             await asyncio.sleep(0.01)
@@ -41,10 +41,10 @@ def route_backlog(site, furthest):
 
 
 def test_it_does_not_start_over_when_kafka_forgets_the_groups_offsets(broker, tmp_path):
-    furthest = Furthest()
+    highest_offsets = HighestOffsets()
     with Site(broker, tmp_path, partitions=1) as site:
         site.send([{"type": "t"}] * 3)
-        assert route_backlog(site, furthest) == [0, 1, 2]
+        assert route_backlog(site, highest_offsets) == [0, 1, 2]
         site.send([{"type": "t"}] * 2)
-        assert route_backlog(site, furthest) == [3, 4]
-        assert route_backlog(site, Furthest()) == [0, 1, 2, 3, 4]
+        assert route_backlog(site, highest_offsets) == [3, 4]
+        assert route_backlog(site, HighestOffsets()) == [0, 1, 2, 3, 4]

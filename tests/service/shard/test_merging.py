@@ -24,7 +24,7 @@ def test_repeats_are_dropped_but_a_new_topic_of_the_same_name_is_not():
     merger = Merger({"id/0": 1})
     for each in pack(0, 0, [1, 1, 1]), pack(0, 1, [1, 1, 1]), pack(0, 0, [1], topic_id="new"):
         merger.add(each, 0, 10)
-    merger.settle(wire.ALL_SETTLED)
+    merger.advance(wire.NO_BACKLOG)
     assert taken(merger) == [(0, 1), (0, 2), (0, 3), (0, 0)]
 
 
@@ -32,16 +32,16 @@ def test_records_wait_for_their_time_and_recovery_finds_them():
     merger = Merger({})
     merger.add(pack(0, 0, [10]), 5, 10)
     merger.add(pack(1, 0, [10, 20, 30]), 6, 10)
-    merger.settle(20)
+    merger.advance(20)
     assert (taken(merger), merger.first_held_offset) == ([(0, 0), (1, 0)], 6)
 
     assert not merger.is_stalled
-    merger.settle(20)
+    merger.advance(20)
     assert (merger.is_stalled, merger.oldest_held_ms) == (True, 20)
 
     recovered = Merger(dict(merger.released))
     recovered.add(pack(1, 0, [10, 20, 30]), 6, 10)
-    recovered.settle(31)
+    recovered.advance(31)
     assert (taken(recovered), recovered.first_held_offset) == ([(1, 1), (1, 2)], None)
 
 
@@ -68,9 +68,9 @@ def test_merge_order(sources, merge_ms, periods, expected):
 def test_only_a_partition_that_runs_ahead_is_paused():
     progress = Progress(wire.Source("impressions", "id", 0, False), 0)
     progress.add(last_merge_ms=50, size_bytes=100)
-    progress.pace(settled_ms=10, max_lead_bytes=99)
+    progress.pace(watermark_ms=10, max_lead_bytes=99)
     assert progress.is_paused
-    progress.pace(settled_ms=50, max_lead_bytes=99)  # the others wait for this one
+    progress.pace(watermark_ms=50, max_lead_bytes=99)  # the others wait for this one
     assert not progress.is_paused
 
 

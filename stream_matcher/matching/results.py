@@ -1,0 +1,6 @@
+"""What became of an impression, as the decision loop reports it."""
+
+MATCHED, MISSED, OFFERED, BACKFILL_OFFERED = 0, 1, 2, 3
+UNKNOWN_TYPE, NO_CAPACITY, DECLINED = 4, 5, 6
+TOO_FAR_AHEAD = 7  # this one is no decision, and changes no state
+RESULT_KINDS = 8
