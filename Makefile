@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: help demo install test lint soak bench constraints
+.PHONY: help demo install test quick lint soak bench constraints
 
 help:  ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
@@ -15,6 +15,9 @@ install: $(VENV)/.base  ## Install the command, as .venv/bin/stream-matcher
 
 test: $(VENV)/.dev  ## Run the tests; ARGS go to pytest
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+quick: $(VENV)/.dev  ## Run the fast tests that need no Kafka; ARGS go to pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not kafka and not slow" $(ARGS)
 
 lint: $(VENV)/.dev  ## Check style, types and the direction of imports
 	$(BIN)/ruff check
@@ -40,7 +43,7 @@ $(BIN)/uv:
 
 # uv is several times as fast as pip, but reads none of its settings. So it is given pip's index,
 # and pip takes over if it fails all the same.
-$(VENV)/.base $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/uv
+$(VENV)/.base $(VENV)/.dev $(VENV)/.bench $(VENV)/.fuzz: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/uv
 	@echo "Installing into $(VENV)..." >&2
 	@index=$${PIP_INDEX_URL:-$$($(BIN)/python -m pip config get global.index-url 2>/dev/null)}; \
 	[ -z "$$index" ] || export UV_DEFAULT_INDEX="$${UV_DEFAULT_INDEX:-$$index}"; \

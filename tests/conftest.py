@@ -6,9 +6,18 @@ import pytest
 from stream_matcher.local import Broker
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "broker" in item.fixturenames:
+            item.add_marker("kafka")
+
+
 @pytest.fixture(scope="session")
 def broker():
     """HOST:PORT of a real Kafka. Tests share it, so each takes a topic prefix of its own."""
+    if address := os.environ.get("TEST_BROKER"):  # one that a developer keeps running
+        yield address
+        return
     with Broker() as running:
         yield running.address
 
