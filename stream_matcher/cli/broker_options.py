@@ -2,7 +2,6 @@
 
 import functools
 import os
-import re
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,17 @@ _PASSWORD_VARIABLE = "STREAM_MATCHER_SASL_PASSWORD"
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _OPTIONS = (
     setting("--prefix", default="", help="Goes before every topic and group name."),
+    setting(
+        "--topic",
+        multiple=True,
+        metavar="ROLE=NAME",
+        help="Use this topic, with no prefix, for a role such as impressions. Repeatable.",
+    ),
+    setting(
+        "--group",
+        metavar="NAME",
+        help="The consumer group, with no prefix, and the start of the transactional ids.",
+    ),
     setting(
         "--partitions",
         type=click.IntRange(1),
@@ -64,17 +74,19 @@ def broker_options(required: bool) -> Decorator:
 def _take_connection(arguments: dict[str, Any]) -> Connection | None:
     take = arguments.pop
     servers, prefix = take("broker"), take("prefix")
+    topic_choices, group = take("topic"), take("group")
     sizes = take("partitions"), take("replication_factor")
     tls, ca, cert, key = take("tls"), take("tls_ca"), take("tls_cert"), take("tls_key")
     login = take("sasl_mechanism"), take("sasl_username"), take("sasl_password_file")
     if not servers:
         return None
-    if not re.fullmatch(r"[A-Za-z0-9._-]{0,200}", prefix):
-        raise InputError(f"--prefix {prefix!r}: Kafka allows letters, digits, '.', '_' and '-'")
+    from stream_matcher.service.naming import choose_names  # it loads the Kafka client
+
+    names = choose_names(prefix, topic_choices, group)
     if key and not cert:
         raise InputError("--tls-key needs --tls-cert")
     security = Security(tls or bool(ca or cert), ca, cert, key, *_credentials(*login))
-    connection = Connection(servers, prefix, security, *sizes)
+    connection = Connection(servers, prefix, security, *sizes, chosen_names=names)
     _ = connection.addresses, security.client_options  # fail now, not after the planning
     return connection
 

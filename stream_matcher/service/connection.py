@@ -1,12 +1,15 @@
 """How to reach a Kafka cluster, and what this service's topics are called there."""
 
 import ssl
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from stream_matcher.errors import InputError
+
+GROUP = "stream-matcher"  # the default name of the consumer group
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,8 @@ class Connection:
     # For the topics that are missing. `None` suits the cluster's size.
     partitions: int | None = None
     replication_factor: int | None = None
+    # What `--topic` and `--group` chose, by the default name that each replaces.
+    chosen_names: Mapping[str, str] = field(default_factory=dict, hash=False)
 
     @property
     def addresses(self) -> list[tuple[str, int]]:
@@ -64,6 +69,10 @@ class Connection:
             addresses.append((host.strip("[]"), int(port)))
         return addresses
 
-    def name(self, base: str) -> str:
-        """The full name of a topic, a group or a transactional id."""
-        return self.prefix + base
+    def name(self, role: str) -> str:
+        """What a topic, or the group, is called in this cluster. A chosen name takes no prefix."""
+        return self.chosen_names.get(role, self.prefix + role)
+
+    def transactional_id(self, suffix: str) -> str:
+        """All of them start with the group's name, so that one ACL covers them."""
+        return f"{self.name(GROUP)}-{suffix}"

@@ -28,7 +28,7 @@ def retire(connection: Connection, market: str) -> None:
 async def publish_bytes(connection: Connection, market: str, plan_hash: str, data: bytes) -> None:
     async def upload(cluster: Cluster) -> wire.Publication:
         # If the planner dies before the commit, Kafka throws its chunks away.
-        name = connection.name(f"{topics.GROUP}-planner-{market}")
+        name = connection.transactional_id(f"planner-{market}")
         transactions = await Transactions.fence(cluster, name, _TRANSACTION_TIMEOUT_MS)
         publication = await guidance.write_chunks(cluster, transactions, market, plan_hash, data)
         await _send(cluster, market, wire.Announce(publication))

@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from stream_matcher.errors import ServiceError
+from stream_matcher.service.connection import GROUP as GROUP
 from stream_matcher.service.connection import Connection
 from stream_matcher.service.kafka.cluster import Cluster, KafkaFailure, Partition
 
@@ -20,7 +21,6 @@ REPLAY_MATCHES = "replay-matches"
 ROUTED = "stream-matcher-routed"
 CHANGELOG = "stream-matcher-changelog"
 
-GROUP = "stream-matcher"
 TIME_HEADER = "time_ms"  # of a decision: its impression's time
 
 # Age must never delete these two. Their owner trims what it no longer needs.
@@ -41,6 +41,7 @@ _CONFIGS: dict[str, dict[str, str]] = {
     ROUTED: _TRIMMED,
     CHANGELOG: _TRIMMED,
 }
+ROLES = tuple(_CONFIGS)
 _ONE_PARTITION = (GUIDANCE, DEAD_LETTERS, REPLAY_MATCHES)
 
 Result = TypeVar("Result")

@@ -1,0 +1,57 @@
+"""Checks the names that `--prefix`, `--topic` and `--group` give to the topics and the group."""
+
+import re
+from collections.abc import Iterable
+
+from stream_matcher.errors import InputError
+from stream_matcher.service.topics import GROUP, ROLES
+
+_LONGEST_PREFIX = 200
+_LONGEST_NAME = 249  # Kafka's limit for a topic
+_TOPIC_CHARACTERS = re.compile(r"[A-Za-z0-9._-]*")
+_ALLOWED = "letters, digits, '.', '_' and '-'"
+# The internal topics also answer to `routed` and `changelog`.
+_ROLE_BY_WORD = {role.removeprefix(f"{GROUP}-"): role for role in ROLES}
+
+
+def choose_names(prefix: str, topic_choices: Iterable[str], group: str | None) -> dict[str, str]:
+    """Turn each `ROLE=NAME` and the group's name into `Connection.chosen_names`.
+
+    Raises `InputError` for an unknown role, a name that Kafka would refuse, or a topic that would
+    serve two roles.
+    """
+    if len(prefix) > _LONGEST_PREFIX or not _TOPIC_CHARACTERS.fullmatch(prefix):
+        raise InputError(f"--prefix {prefix!r}: Kafka allows {_ALLOWED}, up to {_LONGEST_PREFIX}")
+    names: dict[str, str] = {}
+    for role, name in map(_read_choice, topic_choices):
+        if names.setdefault(role, name) != name:
+            raise InputError(f"--topic: {role} is given both {names[role]} and {name}")
+    role_by_name: dict[str, str] = {}
+    for role in ROLES:
+        name = names.get(role, prefix + role)
+        if (other := role_by_name.setdefault(name, role)) != role:
+            raise InputError(f"--topic: {name} cannot be the topic of both {other} and {role}")
+    if group is not None:
+        if not 0 < len(group) <= _LONGEST_NAME or not group.isprintable() or group != group.strip():
+            raise InputError(
+                f"--group {group!r}: a name has 1 to {_LONGEST_NAME} printable characters, "
+                "and no space at either end"
+            )
+        names[GROUP] = group
+    return names
+
+
+def _read_choice(choice: str) -> tuple[str, str]:
+    word, equals, name = choice.partition("=")
+    if not equals:
+        raise InputError(f"--topic {choice!r} is not ROLE=NAME, such as impressions=ad-requests")
+    role = _ROLE_BY_WORD.get(word, word)
+    if role not in ROLES:
+        raise InputError(f"--topic {choice!r}: the roles are {', '.join(_ROLE_BY_WORD)}")
+    if (
+        name in ("", ".", "..")
+        or len(name) > _LONGEST_NAME
+        or not _TOPIC_CHARACTERS.fullmatch(name)
+    ):
+        raise InputError(f"--topic {choice!r}: a name has 1 to {_LONGEST_NAME} {_ALLOWED}")
+    return role, name
