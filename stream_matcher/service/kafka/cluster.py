@@ -1,10 +1,9 @@
 """Connections to a cluster's brokers, and the small requests that go over them."""
 
 import asyncio
-import ssl
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 from aiokafka import errors
@@ -15,32 +14,36 @@ from aiokafka.protocol.coordination import FindCoordinatorRequest
 from aiokafka.protocol.offset import OffsetRequest
 
 from stream_matcher.service.connection import Connection
-from stream_matcher.service.kafka.metadata import MetadataRequest
+from stream_matcher.service.kafka.failures import (
+    NETWORK_ERRORS,
+    KafkaFailure,
+    check,
+    network_failure,
+)
+from stream_matcher.service.kafka.limits import FRAMING_BYTES, BatchLimit
+from stream_matcher.service.kafka.metadata import Metadata, Topic, read_metadata, read_topic_configs
+
+__all__ = [
+    "EARLIEST",
+    "GROUP",
+    "LATEST",
+    "REQUEST_TIMEOUT_MS",
+    "TRANSACTION",
+    "Cluster",
+    "KafkaFailure",
+    "Partition",
+    "Topic",
+    "by_partition",
+    "by_topic",
+    "check",
+    "discard",
+]
 
 REQUEST_TIMEOUT_MS = 10_000
 EARLIEST, LATEST = -2, -1
 GROUP, TRANSACTION = 0, 1
 
 _BOOTSTRAP_TIMEOUT_S = 4
-_PRODUCER_FENCED = 90
-
-
-class KafkaFailure(Exception):
-    """A request failed, and may or may not have taken effect."""
-
-    def __init__(self, message: str, *, code: int = 0, is_refusal: bool = False) -> None:
-        super().__init__(message)
-        self.code = code
-        self.is_refusal = is_refusal  # trying again will not help: credentials, rights, settings
-
-    @property
-    def is_fenced(self) -> bool:
-        return self.code in (errors.InvalidProducerEpoch.errno, _PRODUCER_FENCED)
-
-    @property
-    def is_routine(self) -> bool:
-        """A new cluster answers so while it makes its internal topics."""
-        return bool(self.code == errors.CoordinatorNotAvailableError.errno)
 
 
 class Partition(NamedTuple):
@@ -49,34 +52,6 @@ class Partition(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.topic}[{self.partition}]"
-
-
-@dataclass(frozen=True)
-class Topic:
-    id: str  # new when the topic is deleted and made again
-    leaders: list[int]  # of each partition
-
-
-_REFUSALS = (
-    errors.TopicAuthorizationFailedError,
-    errors.GroupAuthorizationFailedError,
-    errors.ClusterAuthorizationFailedError,
-    errors.TransactionalIdAuthorizationFailed,
-    errors.SaslAuthenticationFailed,
-    errors.UnsupportedSaslMechanismError,
-    errors.IllegalSaslStateError,
-    errors.InvalidReplicationFactorError,
-    errors.InvalidTopicError,
-    ssl.SSLCertVerificationError,
-    NotImplementedError,  # aiokafka's way to say that the broker is too old
-)
-
-
-def check(code: int, subject: object) -> None:
-    if code:
-        kind = errors.for_code(code)
-        name = kind.message if kind.errno == code else f"error {code}"
-        raise KafkaFailure(f"{subject}: {name}", code=code, is_refusal=issubclass(kind, _REFUSALS))
 
 
 def by_topic(items: Iterable[tuple[Partition, tuple[Any, ...]]]) -> list[tuple[str, list[Any]]]:
@@ -104,18 +79,19 @@ class Cluster:
         self.connection = connection
         self.topics: dict[str, Topic] = {}  # those asked for that exist
         self.brokers: dict[int, tuple[str, int]] = {}
+        self.controller = -1
+        self.batch_limits: dict[str, BatchLimit] = {}  # by topic
         self._wanted = list(topics)
-        self._controller = -1
         self._coordinators: dict[tuple[int, str], int] = {}
         self._links: dict[tuple[int, str], asyncio.Task[Any]] = {}
 
     async def __aenter__(self) -> Self:
         """Ask all the bootstrap servers at once, so that a dead one costs no time."""
-        probes = [asyncio.create_task(self._describe(a)) for a in self.connection.addresses]
+        probes = [asyncio.create_task(self._bootstrap(a)) for a in self.connection.addresses]
         try:
             for remaining, probe in enumerate(asyncio.as_completed(probes), 1 - len(probes)):
                 try:
-                    self._learn(await probe)
+                    self._learn(*await probe)
                     break
                 except KafkaFailure as failure:
                     if failure.is_refusal or not remaining:
@@ -150,6 +126,18 @@ class Cluster:
             led[self.leader(partition)].append(partition)
         return led
 
+    def max_record_bytes(self, topic: str) -> int:
+        """The most that a record's key, value and headers may hold together in this topic."""
+        return self.batch_limits[topic].size_bytes - FRAMING_BYTES
+
+    async def describe(self, names: Iterable[str]) -> Metadata:
+        """The cluster and these topics as they are now. A topic's failure is not raised."""
+        return await read_metadata(partial(self.send, self.controller), names)
+
+    async def topic_configs(self, names: Iterable[str]) -> dict[str, dict[str, str]]:
+        """Each topic's settings. They are empty if it is missing, or we may not read them."""
+        return await read_topic_configs(partial(self.send, self.controller), names)
+
     async def send(self, node: int, request: Any, lane: str = "") -> Any:
         """A broker answers each connection in order, so requests that wait take their own lane."""
         if node not in self.brokers:
@@ -162,12 +150,12 @@ class Cluster:
             return await (link.result() if link.done() else await asyncio.shield(link)).send(
                 request
             )
-        except _NETWORK_ERRORS as error:
-            raise _failure(self.brokers[node], error) from None
+        except NETWORK_ERRORS as error:
+            raise network_failure(self.brokers[node], error) from None
 
     async def coordinator(self, kind: int, key: str) -> int:
         if (kind, key) not in self._coordinators:
-            found = await self.send(self._controller, FindCoordinatorRequest(key, kind))
+            found = await self.send(self.controller, FindCoordinatorRequest(key, kind))
             check(found.error_code, key)
             self._coordinators[kind, key] = found.coordinator_id
         return self._coordinators[kind, key]
@@ -200,7 +188,7 @@ class Cluster:
     ) -> None:
         topic: Any = (name, partitions, replicas, [], list(config.items()))
         request = CreateTopicsRequest([topic], REQUEST_TIMEOUT_MS, validate_only=False)
-        ((_, code, message),) = (await self.send(self._controller, request)).topic_errors
+        ((_, code, message),) = (await self.send(self.controller, request)).topic_errors
         if code != errors.TopicAlreadyExistsError.errno:
             check(code, f"cannot create the topic {name} ({message})")
 
@@ -210,25 +198,29 @@ class Cluster:
         response = await self.send(self.leader(partition), request, "trim")
         check(response.topics[0][1][0][2], partition)
 
-    async def _describe(self, address: tuple[str, int]) -> Any:
+    async def _bootstrap(
+        self, address: tuple[str, int]
+    ) -> tuple[Metadata, dict[str, dict[str, str]]]:
         try:
             async with asyncio.timeout(_BOOTSTRAP_TIMEOUT_S):
                 link = await self._connect(address)
                 try:
-                    return await link.send(MetadataRequest(self._wanted))
+                    metadata = await read_metadata(link.send, self._wanted)
+                    return metadata, await read_topic_configs(link.send, metadata.topics)
                 finally:
                     link.close()
-        except _NETWORK_ERRORS as error:
-            raise _failure(address, error) from None
+        except NETWORK_ERRORS as error:
+            raise network_failure(address, error) from None
 
-    def _learn(self, metadata: Any) -> None:
-        self.brokers = {node: (host, port) for node, host, port, *_ in metadata.brokers}
-        self._controller = metadata.controller_id
-        for code, name, id_high, id_low, _, partitions, *_ in metadata.topics:
-            if code != errors.UnknownTopicOrPartitionError.errno:
-                check(code, name)
-                leaders = [row[2] for row in sorted(partitions, key=lambda row: row[1])]
-                self.topics[name] = Topic(f"{(id_high ^ id_low) % 2**64:016x}", leaders)
+    def _learn(self, metadata: Metadata, configs: dict[str, dict[str, str]]) -> None:
+        for failure in metadata.failures.values():
+            if failure.code != errors.UnknownTopicOrPartitionError.errno:
+                raise failure
+        self.brokers, self.controller = metadata.brokers, metadata.controller
+        self.topics = metadata.topics
+        self.batch_limits = {
+            n: BatchLimit(topic.id, configs[n]) for n, topic in self.topics.items()
+        }
 
     async def _connect(self, address: tuple[str, int]) -> Any:
         return await create_conn(
@@ -237,21 +229,6 @@ class Cluster:
             request_timeout_ms=REQUEST_TIMEOUT_MS,
             **self.connection.security.client_options,
         )
-
-
-_NETWORK_ERRORS = (OSError, errors.KafkaError, NotImplementedError)
-
-
-def _failure(address: tuple[str, int], error: Exception) -> KafkaFailure:
-    cause = "no answer" if isinstance(error, TimeoutError) else str(error)
-    if isinstance(error, ConnectionRefusedError):
-        cause = "connection refused"
-    elif isinstance(error, errors.KafkaConnectionError | ConnectionResetError):
-        cause = "it closed the connection (if it always does, check the TLS and SASL options)"
-    elif isinstance(error, errors.IllegalSaslStateError):
-        cause = "it takes no SASL login on this port"
-    message = f"{address[0]}:{address[1]}: {cause}"
-    return KafkaFailure(message, is_refusal=isinstance(error, _REFUSALS))
 
 
 def discard(task: asyncio.Task[Any]) -> None:

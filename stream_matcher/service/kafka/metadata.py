@@ -1,7 +1,13 @@
-"""Version 10 of Kafka's Metadata request, the first with topic ids. aiokafka stops at 5."""
+"""What a cluster says about its brokers and topics.
 
+This needs version 10 of Kafka's Metadata request, the first with topic ids. aiokafka stops at 5.
+"""
+
+from collections.abc import Awaitable, Callable, Iterable
+from dataclasses import dataclass
 from typing import Any
 
+from aiokafka.protocol.admin import DescribeConfigsRequest
 from aiokafka.protocol.api import Request, RequestStruct, Response
 from aiokafka.protocol.types import (
     Boolean,
@@ -14,10 +20,115 @@ from aiokafka.protocol.types import (
     TaggedFields,
 )
 
+from stream_matcher.service.kafka.failures import KafkaFailure, failure_for
+
+Send = Callable[[Any], Awaitable[Any]]
+
+# Each is the position of a bit in Kafka's sets of authorized operations.
+_OPERATIONS = {
+    3: "Read",
+    4: "Write",
+    5: "Create",
+    6: "Delete",
+    7: "Alter",
+    8: "Describe",
+    9: "ClusterAction",
+    10: "DescribeConfigs",
+    11: "AlterConfigs",
+    12: "IdempotentWrite",
+}
+_OPERATIONS_NOT_GIVEN = -(2**31)
+_TOPIC_RESOURCE = 2
+
+
+@dataclass(frozen=True)
+class Topic:
+    """Each list has an entry for each partition, and holds the numbers of brokers."""
+
+    id: str  # new when the topic is deleted and made again
+    leaders: list[int]
+    replicas: list[list[int]]
+    in_sync: list[list[int]]
+    offline: list[list[int]]
+    operations: frozenset[str] | None  # that we are allowed on it, if the broker says
+
+
+@dataclass(frozen=True)
+class Metadata:
+    brokers: dict[int, tuple[str, int]]  # those that are up
+    controller: int
+    operations: frozenset[str] | None  # that we are allowed on the cluster, if the broker says
+    topics: dict[str, Topic]
+    failures: dict[str, KafkaFailure]  # of the other topics: missing, forbidden or badly named
+
+
+async def read_metadata(send: Send, names: Iterable[str]) -> Metadata:
+    """Describe the cluster and these topics. It creates no topic."""
+    response = await send(_MetadataRequest(list(names)))
+    topics, failures = {}, {}
+    for code, name, id_high, id_low, _, partitions, operations, _ in response.topics:
+        if code:
+            failures[name] = failure_for(code, name)
+            continue
+        rows = sorted(partitions, key=lambda row: row[1])
+        topics[name] = Topic(
+            id=f"{(id_high ^ id_low) % 2**64:016x}",
+            leaders=[row[2] for row in rows],
+            replicas=[row[4] for row in rows],
+            in_sync=[row[5] for row in rows],
+            offline=[row[6] for row in rows],
+            operations=name_operations(operations),
+        )
+    return Metadata(
+        brokers={node: (host, port) for node, host, port, *_ in response.brokers},
+        controller=response.controller_id,
+        operations=name_operations(response.operations),
+        topics=topics,
+        failures=failures,
+    )
+
+
+async def read_topic_configs(send: Send, names: Iterable[str]) -> dict[str, dict[str, str]]:
+    """Each topic's settings. They are empty if the topic is missing, or we may not read them."""
+    configs: dict[str, dict[str, str]] = {name: {} for name in names}
+    if configs:
+        response = await send(DescribeConfigsRequest([(_TOPIC_RESOURCE, n, None) for n in configs]))
+        for _, _, _, name, entries in response.resources:
+            configs[name] = {key: value for key, value, *_ in entries if value is not None}
+    return configs
+
+
+def name_operations(bits: int) -> frozenset[str] | None:
+    """The operations in one of Kafka's bit sets, as ACLs name them."""
+    if bits == _OPERATIONS_NOT_GIVEN:
+        return None
+    return frozenset(name for bit, name in _OPERATIONS.items() if bits >> bit & 1)
+
+
 _TEXT = CompactString("utf-8")
 _NODES = CompactArray(Int32)
 _TAGS = ("tags", TaggedFields)
 _TOPIC_ID = (("id_high", Int64), ("id_low", Int64))
+_BROKERS = CompactArray(("node", Int32), ("host", _TEXT), ("port", Int32), ("rack", _TEXT), _TAGS)
+_PARTITIONS = CompactArray(
+    ("error_code", Int16),
+    ("index", Int32),
+    ("leader", Int32),
+    ("epoch", Int32),
+    ("replicas", _NODES),
+    ("in_sync", _NODES),
+    ("offline", _NODES),
+    _TAGS,
+)
+_TOPICS = CompactArray(
+    ("error_code", Int16),
+    ("name", _TEXT),
+    *_TOPIC_ID,
+    ("is_internal", Boolean),
+    ("partitions", _PARTITIONS),
+    ("operations", Int32),
+    _TAGS,
+)
 
 
 class _Response(Response):
@@ -25,27 +136,10 @@ class _Response(Response):
     API_VERSION = 10
     SCHEMA = Schema(
         ("throttle_time_ms", Int32),
-        (
-            "brokers",
-            CompactArray(("node", Int32), ("host", _TEXT), ("port", Int32), ("rack", _TEXT), _TAGS),
-        ),
+        ("brokers", _BROKERS),
         ("cluster_id", _TEXT),
         ("controller_id", Int32),
-        (
-            "topics",
-            CompactArray(
-                *(("error_code", Int16), ("name", _TEXT), *_TOPIC_ID, ("is_internal", Boolean)),
-                (
-                    "partitions",
-                    CompactArray(
-                        *(("error_code", Int16), ("index", Int32), ("leader", Int32)),
-                        *(("epoch", Int32), ("replicas", _NODES), ("in_sync", _NODES)),
-                        *(("offline", _NODES), _TAGS),
-                    ),
-                ),
-                *(("operations", Int32), _TAGS),
-            ),
-        ),
+        ("topics", _TOPICS),
         ("operations", Int32),
         _TAGS,
     )
@@ -65,7 +159,7 @@ class _Request(RequestStruct):
     )
 
 
-class MetadataRequest(Request[_Request]):
+class _MetadataRequest(Request[_Request]):
     API_KEY = 3
 
     def __init__(self, topics: list[str]) -> None:
@@ -73,4 +167,4 @@ class MetadataRequest(Request[_Request]):
 
     def build(self, request_struct_class: type[_Request]) -> Any:
         topics: list[tuple[Any, ...]] = [(0, 0, name, {}) for name in self._topics]
-        return request_struct_class(topics, False, False, False, {})
+        return request_struct_class(topics, False, True, True, {})

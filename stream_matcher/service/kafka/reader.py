@@ -46,6 +46,8 @@ class Fetched:
     keys: list[bytes | None] = field(default_factory=list)
     values: list[bytes | None] = field(default_factory=list)
     headers: list[list[tuple[str, bytes]]] = field(default_factory=list)  # only if asked for
+    # By offset: why a whole batch was not read. A record with an empty value stands in for it.
+    rejected: dict[int, str] = field(default_factory=dict)
     size_bytes: int = 0
 
     @property

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from itertools import repeat
 from typing import Any, Self
 
@@ -27,23 +27,34 @@ from stream_matcher.service.kafka.cluster import (
     by_topic,
     check,
 )
+from stream_matcher.service.kafka.limits import MAX_BATCH_BYTES
 
-MAX_RECORD_BYTES = 900_000  # Kafka's default limit is a little over a million
+MAX_RECORD_BYTES = MAX_BATCH_BYTES
+CODECS = {"none": 0, "gzip": 1, "snappy": 2, "lz4": 3, "zstd": 4}
 
 Headers = list[tuple[str, bytes]]
 
 _ALL_REPLICAS = -1
 _SEQUENCE_MODULUS = 2**31
+_TOO_LARGE = {errors.MessageSizeTooLargeError.errno, errors.RecordListTooLargeError.errno}
 _BUSY = {errors.ConcurrentTransactions.errno, errors.CoordinatorLoadInProgressError.errno}
 
 
 class Outbox:
     """Records on their way to Kafka, already in its batch format."""
 
-    def __init__(self, *, transactional: bool = False) -> None:
+    def __init__(
+        self,
+        cluster: Cluster | None = None,
+        *,
+        transactional: bool = False,
+        compression: Mapping[Partition, str] = {},
+    ) -> None:
         self.batches: dict[Partition, list[Any]] = defaultdict(list)
         self.counts: dict[Partition, list[int]] = defaultdict(list)
+        self._cluster = cluster
         self._transactional = transactional
+        self._compression = compression
 
     def __bool__(self) -> bool:
         return bool(self.batches)
@@ -71,7 +82,11 @@ class Outbox:
         self.counts[partition][-1] = count
 
     def _new_batch(self, partition: Partition) -> Any:
-        batch = DefaultRecordBatchBuilder(2, 0, self._transactional, -1, -1, -1, MAX_RECORD_BYTES)
+        codec = CODECS[self._compression.get(partition, "none")]
+        limit = MAX_RECORD_BYTES
+        if self._cluster is not None:
+            limit = self._cluster.batch_limits[partition.topic].size_bytes
+        batch = DefaultRecordBatchBuilder(2, codec, self._transactional, -1, -1, -1, limit)
         self.batches[partition].append(batch)
         self.counts[partition].append(0)
         return batch
@@ -87,9 +102,14 @@ async def produce(
         # A request holds one batch for each partition.
         for turn in range(max(len(outbox.batches[p]) for p in partitions)):
             due = [p for p in partitions if turn < len(outbox.batches[p])]
+            sizes = {p: outbox.batches[p][turn].size() for p in due}
             topics = by_topic((p, (outbox.batches[p][turn].build(),)) for p in due)
             request = ProduceRequest(transactional_id, _ALL_REPLICAS, REQUEST_TIMEOUT_MS, topics)
             response = await cluster.send(node, request)
+            for topic, rows in response.topics:
+                for index, code, *_ in rows:
+                    if code in _TOO_LARGE:
+                        cluster.batch_limits[topic].lower(sizes[Partition(topic, index)])
             for partition, (offset, *_) in by_partition(response.topics).items():
                 first = spans[partition].start if turn else offset
                 spans[partition] = range(first, offset + outbox.counts[partition][turn])
