@@ -125,29 +125,34 @@ Routed = Pack | Watermark | Announce | Switch | Retire
 _routed_decoder = msgspec.msgpack.Decoder(Routed)
 
 
-def encode(message: object) -> bytes:
-    return bytes([FORMAT_VERSION]) + _encode(message)
+def encode(message: object, version: int = 1) -> bytes:
+    """`version` is the oldest that can hold the message, for the sake of older workers."""
+    return bytes([version]) + _encode(message)
 
 
-def encode_within(max_bytes: int, message: Pack | Sequence[object]) -> Iterator[bytes]:
+def encode_within(
+    max_bytes: int, message: Pack | Sequence[object], version: int = 1
+) -> Iterator[bytes]:
     """Encode a pack or a list, cut into as many records as it takes."""
-    record = encode(message)
+    record = encode(message, version)
     if len(record) <= max_bytes or len(message) == 1:
         yield record
         return
     step = max(1, len(message) * 3 * max_bytes // (4 * len(record)))
     for start in range(0, len(message), step):
-        yield from encode_within(max_bytes, message[start : start + step])
+        yield from encode_within(max_bytes, message[start : start + step], version)
 
 
-def decode(record: bytes | None, decoder: msgspec.msgpack.Decoder[Any]) -> Any:
-    """Raises `ValueError` if it is no record of ours."""
+def decode(
+    record: bytes | None, decoder: msgspec.msgpack.Decoder[Any], newest: int = FORMAT_VERSION
+) -> Any:
+    """Raises `ValueError` if it is no record of ours, and `NewerFormat` past version `newest`."""
     if not record or record[0] >= ord("\t"):  # text, so not a later version either
         raise ValueError("it was not written by stream-matcher")
-    if record[0] > FORMAT_VERSION:
+    if record[0] > newest:
         raise NewerFormat(
             f"Kafka holds state of format {record[0]}, and this release reads up to "
-            f"{FORMAT_VERSION}: upgrade stream-matcher"
+            f"{newest}: upgrade stream-matcher"
         )
     try:
         return decoder.decode(memoryview(record)[1:])
