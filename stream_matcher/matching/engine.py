@@ -9,10 +9,10 @@ from stream_matcher.market.events import MAX_PERIOD, NO_PERIOD, NO_TIME
 from stream_matcher.market.model import Market
 from stream_matcher.market.times import window
 from stream_matcher.matching import loop
-from stream_matcher.matching.counters import COUNTER_CELLS
-from stream_matcher.matching.ledger import new_ledger
+from stream_matcher.matching.counters import COUNT_RESULTS, COUNTER_CELLS
+from stream_matcher.matching.ledger import Overspend, new_ledger
 from stream_matcher.matching.plan import Plan
-from stream_matcher.matching.results import MATCHED
+from stream_matcher.matching.results import MATCHED, OVERSPENT
 from stream_matcher.matching.rule import CACHE_CELLS, UNIT, Graph
 from stream_matcher.numerics.arrays import Floats, Ints
 
@@ -84,10 +84,23 @@ class Engine:
             self._find_windows(arrivals, self.plan.market.settings.period_ms)
         results = np.empty((6, arrivals.shape[1]), dtype=np.int64)
         loop.decide_all(
-            *(self.plan.rule, self.graph, self.settings, self.ledger),
-            *(offers_left, arrivals, results, self.counters),
+            self.plan.rule,
+            self.graph,
+            self.settings,
+            self.ledger,
+            offers_left,
+            arrivals,
+            results,
+            self.counters,
         )
-        return Decided(self.plan.market, results)
+        decided = Decided(self.plan.market, results)
+        self._check_spend(decided)
+        return decided
+
+    def _check_spend(self, decided: Decided) -> None:
+        if self.counters[COUNT_RESULTS + OVERSPENT]:
+            market, edge = self.plan.market, decided.edge[np.argmax(decided.result == OVERSPENT)]
+            raise Overspend(market.name, market.advertisers[market.edge_advertiser[edge]])
 
     def _find_windows(self, arrivals: Ints, length_ms: int) -> None:
         # A late impression cannot begin a period, so the latest time so far gives the window.

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stream_matcher.errors import ServiceError
 from stream_matcher.matching.plan import Plan
 from stream_matcher.matching.rule import CACHE_IS_VALID, UNIT, Graph, StatefulRule
 from stream_matcher.numerics.arrays import Bytes, Floats, Ints
@@ -15,6 +16,20 @@ PERIOD = 1  # the period's number, or its start if it has an end
 END_MS = 2  # 0 for a numbered period; negated for one that must end at a window's boundary
 POSITION = 3  # impressions decided in the period
 CLOCK_CELLS = 4
+
+
+class Overspend(ServiceError):
+    """A match took an advertiser past its capacity. No input can cause this, only a defect."""
+
+    def __init__(self, market: str, advertiser: str) -> None:
+        super().__init__(market, advertiser)
+
+    def __str__(self) -> str:
+        market, advertiser = self.args
+        return (
+            f"stopped before market {market!r} spent more than the capacity of advertiser "
+            f"{advertiser!r}. The match was not committed. This is a defect in stream-matcher"
+        )
 
 
 class Ledger(NamedTuple):
@@ -42,6 +57,14 @@ def new_ledger(plan: Plan) -> tuple[Ints, Ledger]:
     return cells, Ledger(
         clock, value.view(np.float64), spent, room, rule_room, arrived, rule_state.view(np.uint8)
     )
+
+
+@inlined
+def charge(ledger: Ledger, graph: Graph, advertiser: np.uint32) -> bool:
+    """Spend one match. False if that passes the capacity, which the room should have prevented."""
+    ledger.room[advertiser] -= UNIT
+    ledger.spent[advertiser] += 1
+    return bool(ledger.spent[advertiser] <= graph.capacity[advertiser])
 
 
 @inlined

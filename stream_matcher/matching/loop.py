@@ -14,7 +14,7 @@ from stream_matcher.matching.counters import (
     COUNT_VALUE,
 )
 from stream_matcher.matching.draws import OUTCOME_STREAM, TIE_STREAM, draw, period_key
-from stream_matcher.matching.ledger import END_MS, PERIOD, POSITION, SERIAL, Ledger, refill
+from stream_matcher.matching.ledger import END_MS, PERIOD, POSITION, SERIAL, Ledger, charge, refill
 from stream_matcher.matching.results import (
     BACKFILL_OFFERED,
     DECLINED,
@@ -22,6 +22,7 @@ from stream_matcher.matching.results import (
     MISSED,
     NO_CAPACITY,
     OFFERED,
+    OVERSPENT,
     TOO_FAR_AHEAD,
     UNKNOWN_TYPE,
 )
@@ -157,9 +158,7 @@ def _decide(
         return OFFERED if edge == wanted else BACKFILL_OFFERED, edge
     if not _succeeds(graph, edge, arrival):
         return MISSED, edge
-    ledger.room[advertiser] -= UNIT
-    ledger.spent[advertiser] += 1
-    return MATCHED, edge
+    return MATCHED if charge(ledger, graph, advertiser) else OVERSPENT, edge
 
 
 @inlined

@@ -3,4 +3,5 @@
 MATCHED, MISSED, OFFERED, BACKFILL_OFFERED = 0, 1, 2, 3
 UNKNOWN_TYPE, NO_CAPACITY, DECLINED = 4, 5, 6
 TOO_FAR_AHEAD = 7  # this one is no decision, and changes no state
-RESULT_KINDS = 8
+OVERSPENT = 8  # nor is this: the ledger's books disagree, and the engine raises `Overspend`
+RESULT_KINDS = 9
