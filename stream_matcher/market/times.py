@@ -1,8 +1,9 @@
 """Times, as whole milliseconds since the epoch, and the windows that periods cut them into."""
 
+import re
 from datetime import UTC, datetime, timedelta, tzinfo
 from functools import lru_cache
-from zoneinfo import ZoneInfo
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 DAY_MS = 86_400_000
 
@@ -10,15 +11,22 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
 _FIRST_MONDAY_MS = 4 * DAY_MS
 _LAST_MS = 221_845_392_000_000  # the year 9000, so that any window's end is still a date
-SECONDS_BELOW = 1e11  # as seconds the year 5138, as milliseconds 1973
+_SECONDS_BELOW = 1e11  # as seconds the year 5138, as milliseconds 1973
+_MICROSECONDS = (10**15, 10**16)  # the years 2001 to 2286
+_NANOSECONDS = (10**18, 10**19)
+# As Java writes a zone after a time, `[Europe/Paris]`, and as databases do, after a space.
+_ZONE_SUFFIX = re.compile(r"(?:\[([\w/+:-]{1,64})\]| (UTC|GMT|\w+/[\w/+-]+))\Z", re.ASCII)
 
 
 def parse_time(value: str | float | datetime, zone: tzinfo = UTC) -> int:
-    """Read ISO 8601, or epoch seconds or milliseconds. A time with no offset is in `zone`."""
+    """Read ISO 8601, or epoch seconds, milliseconds, microseconds or nanoseconds.
+
+    A time that gives no offset and no zone is in `zone`. Raises `ValueError` for anything else.
+    """
     try:
         time_ms = _milliseconds(value, zone)
     except (ValueError, OverflowError):
-        raise ValueError(f"{value!r:.80} is not ISO 8601 or epoch (milli)seconds") from None
+        raise ValueError(f"{value!r:.80} is not ISO 8601 or an epoch time") from None
     if not 0 <= time_ms < _LAST_MS:
         raise ValueError(f"{value!r:.80} is not between the years 1970 and 9000")
     return time_ms
@@ -30,11 +38,40 @@ def _milliseconds(value: str | float | datetime, zone: tzinfo) -> int:
         is_number = value.replace(".", "", 1).isdigit() and not (
             len(value) == 8 and value.isdigit()
         )
-        value = float(value) if is_number else datetime.fromisoformat(value)
+        if not is_number:
+            return _since_epoch(_moment(value), zone)
+        value = int(value) if value.isdigit() else float(value)
     if isinstance(value, datetime):
-        return ((value if value.tzinfo else value.replace(tzinfo=zone)) - _EPOCH) // _MILLISECOND
-    # Round to microseconds first: 1.001 * 1000 is a hair under 1001.
-    return round(value * 1e6) // 1000 if value < SECONDS_BELOW else int(value)
+        return _since_epoch(value, zone)
+    if value < _SECONDS_BELOW:
+        return round(value * 1e6) // 1000  # to microseconds first: 1.001 * 1000 is under 1001
+    if _MICROSECONDS[0] <= value < _MICROSECONDS[1]:
+        return int(value) // 10**3
+    if _NANOSECONDS[0] <= value < _NANOSECONDS[1]:
+        return int(value) // 10**6
+    return int(value)
+
+
+def _since_epoch(moment: datetime, zone: tzinfo) -> int:
+    return ((moment if moment.tzinfo else moment.replace(tzinfo=zone)) - _EPOCH) // _MILLISECOND
+
+
+def _moment(text: str) -> datetime:
+    try:
+        return datetime.fromisoformat(text)
+    except ValueError:
+        if not (suffix := _ZONE_SUFFIX.search(text[-70:])):
+            raise
+    moment = datetime.fromisoformat(text.removesuffix(suffix[0]))
+    try:
+        return moment if moment.tzinfo else moment.replace(tzinfo=ZoneInfo(suffix[1] or suffix[2]))
+    except (ZoneInfoNotFoundError, OSError):
+        raise ValueError(text) from None
+
+
+def epoch_time(time_ms: int) -> float:
+    """A number that `parse_time` reads as this time, also if it is near 1970."""
+    return time_ms if time_ms >= _SECONDS_BELOW else time_ms / 1000
 
 
 @lru_cache(maxsize=4096)

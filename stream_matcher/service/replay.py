@@ -12,7 +12,7 @@ import msgspec
 from stream_matcher.errors import ServiceError
 from stream_matcher.market.events import NO_PERIOD, NO_TIME, REPLAY_PREFIX, Decision, Impression
 from stream_matcher.market.logs import LogBatch
-from stream_matcher.market.times import SECONDS_BELOW
+from stream_matcher.market.times import epoch_time
 from stream_matcher.matching.plan import Plan, renamed
 from stream_matcher.service import topics
 from stream_matcher.service.connection import Connection
@@ -84,7 +84,7 @@ class _Replay:
         return await self._wait_for(len(batch))
 
     def _records(self, batch: LogBatch) -> Iterator[bytes]:
-        times = [_epoch_time(time_ms) for time_ms in batch.times_ms.tolist()]
+        times = [None if ms == NO_TIME else epoch_time(ms) for ms in batch.times_ms.tolist()]
         periods = [None if period == NO_PERIOD else period for period in batch.periods.tolist()]
         return map(
             _encode, map(Impression, batch.types, batch.ids, repeat(self._market), times, periods)
@@ -106,9 +106,3 @@ class _Replay:
         if any(decision.plan is None for decision in decisions):
             raise ServiceError("the workers refused the replay's plan; their log says why")
         return decisions
-
-
-def _epoch_time(time_ms: int) -> float | None:
-    if time_ms == NO_TIME:
-        return None
-    return time_ms if time_ms >= SECONDS_BELOW else time_ms / 1000

@@ -16,6 +16,12 @@ HOUR_MS = DAY_MS // 24
         1772357400.001,
         1772357400001,
         "1772357400001",
+        1772357400001999,
+        "1772357400001999999",
+        "2026-03-01 09:30:00.001 UTC",
+        "2026-03-01T10:30:00.001+01:00[Europe/Paris]",
+        "2026-03-01 04:30:00.001 America/New_York",
+        "2026-03-01T18:30:00.001[Asia/Tokyo]",
     ],
 )
 def test_spellings_of_one_time(spelling):
@@ -26,7 +32,9 @@ def test_a_time_with_no_offset_is_in_the_given_zone():
     assert parse_time("2026-03-01T10:30", ZoneInfo("Europe/Paris")) == 1772357400000
 
 
-@pytest.mark.parametrize("value", ["soon", "", -5, 1e300, float("nan"), "9999-12-31"])
+@pytest.mark.parametrize(
+    "value", ["soon", "", -5, 1e300, float("nan"), "9999-12-31", "2026-03-01[Asia]"]
+)
 def test_what_is_no_usable_time(value):
     with pytest.raises(ValueError, match="is not"):
         parse_time(value)

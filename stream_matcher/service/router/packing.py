@@ -11,6 +11,7 @@ from stream_matcher.service import wire
 from stream_matcher.service.kafka.reader import Fetched
 from stream_matcher.service.kafka.writer import MAX_RECORD_BYTES
 from stream_matcher.service.router.screening import MAX_VALUE_BYTES, screen
+from stream_matcher.service.settings import WorkerSettings
 from stream_matcher.service.topics import shard_of
 
 _CLOCK_SKEW_MS = 5000
@@ -31,7 +32,27 @@ class Packed:
     last_merge_ms: int
 
 
-def pack(batch: InputBatch, shards: int, default_market: str | None) -> Packed:
+class Packer:
+    """Reads the records of input batches, and packs them for the shards of their markets."""
+
+    def __init__(self, settings: WorkerSettings, shards: int) -> None:
+        self._settings = settings
+        self._shards = shards
+
+    async def pack(self, batch: InputBatch, max_record_bytes: int) -> Packed:
+        """The records for the routed topic, of at most `max_record_bytes` each."""
+        return pack(batch, self._shards, self._settings.market, max_record_bytes)
+
+    async def close(self) -> None:
+        pass
+
+
+def pack(
+    batch: InputBatch,
+    shards: int,
+    default_market: str | None,
+    max_record_bytes: int = MAX_RECORD_BYTES,
+) -> Packed:
     fetched = batch.fetched
     markets, causes = screen(fetched.keys, fetched.values, default_market)
     numbers = _numbers(fetched, batch.clock_ms)
@@ -47,7 +68,7 @@ def pack(batch: InputBatch, shards: int, default_market: str | None) -> Packed:
         batch.source, batch.clock_ms, numbers.tobytes(), markets, keys, values, rejected
     )
     records = {
-        shard: list(wire.encode_within(MAX_RECORD_BYTES, part))
+        shard: list(wire.encode_within(max_record_bytes, part))
         for shard, part in _by_shard(whole, numbers, shards)
     }
     return Packed(records, int(numbers[-1, 2]))
