@@ -81,6 +81,7 @@ class Cluster:
         self.brokers: dict[int, tuple[str, int]] = {}
         self.controller = -1
         self.batch_limits: dict[str, BatchLimit] = {}  # by topic
+        self.throttled_until_s = 0.0  # by `time.monotonic`: until then a quota holds us back
         self._wanted = list(topics)
         self._coordinators: dict[tuple[int, str], int] = {}
         self._links: dict[tuple[int, str], asyncio.Task[Any]] = {}
