@@ -80,7 +80,7 @@ def _take_connection(arguments: dict[str, Any]) -> Connection | None:
     login = take("sasl_mechanism"), take("sasl_username"), take("sasl_password_file")
     if not servers:
         return None
-    from stream_matcher.service.naming import choose_names  # it loads the Kafka client
+    from stream_matcher.service.topics.naming import choose_names  # it loads the Kafka client
 
     names = choose_names(prefix, topic_choices, group)
     if key and not cert:

@@ -12,8 +12,17 @@ from stream_matcher.errors import InputError, ServiceError
 
 # Each is a module with a `command`. They import the heavy packages only when they run.
 COMMANDS = (
-    *("demo", "broker", "plan", "retire", "worker"),
-    *("replay", "simulate", "record", "estimate", "generate"),
+    "demo",
+    "broker",
+    "check",
+    "plan",
+    "retire",
+    "worker",
+    "replay",
+    "simulate",
+    "record",
+    "estimate",
+    "generate",
 )
 
 

@@ -10,7 +10,7 @@ from stream_matcher.service.connection import Connection
 from stream_matcher.service.kafka.cluster import Cluster
 from stream_matcher.service.kafka.writer import Outbox, Transactions, produce
 
-_TRANSACTION_TIMEOUT_MS = 300_000
+TRANSACTION_TIMEOUT_MS = 300_000
 _LOADING_BYTES_PER_S = 15e6  # several times slower than a worker loads
 
 
@@ -29,7 +29,7 @@ async def publish_bytes(connection: Connection, market: str, plan_hash: str, dat
     async def upload(cluster: Cluster) -> wire.Publication:
         # If the planner dies before the commit, Kafka throws its chunks away.
         name = connection.transactional_id(f"planner-{market}")
-        transactions = await Transactions.fence(cluster, name, _TRANSACTION_TIMEOUT_MS)
+        transactions = await Transactions.fence(cluster, name, TRANSACTION_TIMEOUT_MS)
         publication = await guidance.write_chunks(cluster, transactions, market, plan_hash, data)
         await _send(cluster, market, wire.Announce(publication))
         await asyncio.sleep(len(data) / _LOADING_BYTES_PER_S)

@@ -60,6 +60,7 @@ class Metadata:
     operations: frozenset[str] | None  # that we are allowed on the cluster, if the broker says
     topics: dict[str, Topic]
     failures: dict[str, KafkaFailure]  # of the other topics: missing, forbidden or badly named
+    topic_operations: dict[str, frozenset[str] | None]  # as a topic's, but of missing ones too
 
 
 async def read_metadata(send: Send, names: Iterable[str]) -> Metadata:
@@ -85,6 +86,7 @@ async def read_metadata(send: Send, names: Iterable[str]) -> Metadata:
         operations=name_operations(response.operations),
         topics=topics,
         failures=failures,
+        topic_operations={row[1]: name_operations(row[6]) for row in response.topics},
     )
 
 

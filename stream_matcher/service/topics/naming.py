@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterable
 
 from stream_matcher.errors import InputError
-from stream_matcher.service.topics import GROUP, ROLES
+from stream_matcher.service.connection import GROUP
+from stream_matcher.service.topics.roles import ROLES
 
 _LONGEST_PREFIX = 200
 _LONGEST_NAME = 249  # Kafka's limit for a topic

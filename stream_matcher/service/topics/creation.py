@@ -1,0 +1,184 @@
+"""Makes the topics that are missing. A topic that exists is never changed."""
+
+import asyncio
+import logging
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+from stream_matcher.service.findings import Finding, Level
+from stream_matcher.service.kafka import admin
+from stream_matcher.service.kafka.admin import NewTopic, Verdict
+from stream_matcher.service.kafka.cluster import Cluster
+from stream_matcher.service.kafka.failures import KafkaFailure
+from stream_matcher.service.topics.roles import (
+    CHANGELOG,
+    DEAD_LETTERS,
+    GUIDANCE,
+    REPLAY_MATCHES,
+    ROLES,
+    ROUTED,
+)
+from stream_matcher.service.topics.settings import (
+    SAFE_REPLICAS,
+    TopicSettings,
+    config_for_new_topic,
+    judge_settings,
+)
+
+log = logging.getLogger(__name__)
+
+_ONE_PARTITION = (GUIDANCE, DEAD_LETTERS, REPLAY_MATCHES)
+_PARTITIONS_IN_SMALL_CLUSTER, _PARTITIONS_IN_LARGE_CLUSTER = 6, 12
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A topic that the cluster has agreed to make, and what its user should know about it."""
+
+    topic: NewTopic
+    settings: TopicSettings  # ours, and the cluster's own for the rest
+    findings: list[Finding]
+
+
+async def create_missing(cluster: Cluster) -> bool:
+    """True if any topic was missing. The cluster must then be opened again, to see it."""
+    name = cluster.connection.name
+    missing = [role for role in ROLES if name(role) not in cluster.topics]
+    if not missing:
+        return False
+    brokers = await count_brokers(cluster, name(missing[0]))
+    routed = cluster.topics.get(name(ROUTED))
+    for role in missing:
+        if role == CHANGELOG and routed is None:
+            continue  # until the next pass, which sees how many shards a racing creator chose
+        shards = len(routed.leaders) if routed and role == CHANGELOG else None
+        draft = await draft_topic(cluster, role, brokers, shards)
+        verdict = await admin.create_topic(cluster, draft.topic)
+        if not verdict.is_accepted:
+            raise _refusal(cluster, draft.topic, verdict)
+        if not verdict.exists_already:
+            for finding in draft.findings:
+                log.warning("%s", finding)
+    return True
+
+
+async def count_brokers(cluster: Cluster, missing_topic: str | None = None) -> int:
+    """How many brokers the cluster has, up to the safe number of replicas, even if some are down.
+
+    Metadata lists only those that are up. The others show as replicas of existing topics, in the
+    brokers' default, and in how many replicas a KRaft controller would give to a missing topic.
+    """
+    if len(cluster.brokers) >= SAFE_REPLICAS:
+        return SAFE_REPLICAS
+    holders = await admin.replica_holders(cluster)
+    default = (await admin.broker_config(cluster)).get("default.replication.factor", "1")
+    known = min(SAFE_REPLICAS, max(len(holders | cluster.brokers.keys()), int(default)))
+    if missing_topic:
+        for replicas in range(SAFE_REPLICAS, known, -1):
+            trial = NewTopic(missing_topic, partitions=1, replicas=replicas, config={})
+            verdict = await admin.create_topic(cluster, trial, dry_run=True)
+            if verdict.is_accepted and not verdict.exists_already:
+                return replicas
+    return known
+
+
+async def draft_topic(
+    cluster: Cluster, role: str, brokers: int, partitions: int | None = None
+) -> Draft:
+    """Find out in dry runs how the cluster would make this topic. Nothing is changed.
+
+    Raises `KafkaFailure` if it would not, or only without a setting that a promise needs.
+    """
+    connection = cluster.connection
+    replicas = connection.replication_factor or brokers
+    usual = (
+        _PARTITIONS_IN_SMALL_CLUSTER if brokers < SAFE_REPLICAS else _PARTITIONS_IN_LARGE_CLUSTER
+    )
+    wanted = NewTopic(
+        name=connection.name(role),
+        partitions=1 if role in _ONE_PARTITION else partitions or connection.partitions or usual,
+        replicas=replicas,
+        config=config_for_new_topic(role, replicas),
+    )
+    topic, first = wanted, await admin.create_topic(cluster, wanted, dry_run=True)
+    verdict = first
+    if first.may_be_about_settings:
+        topic, verdict = await _nearest_accepted(cluster, wanted) or (wanted, first)
+    if not verdict.is_accepted:
+        raise _refusal(cluster, wanted, verdict)
+    settings = TopicSettings(role, topic.name, replicas, {**verdict.config, **topic.config})
+    findings = _surprises(cluster, role, topic)
+    if topic != wanted and not verdict.exists_already:
+        left_out = [f"{k}={v}" for k, v in wanted.config.items() if k not in topic.config]
+        findings.append(_do_without(", ".join(left_out), settings, first))
+    return Draft(topic, settings, findings)
+
+
+async def _nearest_accepted(cluster: Cluster, wanted: NewTopic) -> tuple[NewTopic, Verdict] | None:
+    """A policy's message has no fixed form, so try without one setting, then two, and so on."""
+    for count in range(1, len(wanted.config) + 1):
+        trials = [
+            replace(wanted, config={k: v for k, v in wanted.config.items() if k not in left_out})
+            for left_out in combinations(wanted.config, count)
+        ]
+        verdicts = await asyncio.gather(
+            *(admin.create_topic(cluster, trial, dry_run=True) for trial in trials)
+        )
+        for trial, verdict in zip(trials, verdicts, strict=True):
+            if verdict.is_accepted:
+                return trial, verdict
+    return None
+
+
+def _do_without(left_out: str, settings: TopicSettings, refusal: Verdict) -> Finding:
+    """The cluster's own values take the place of those left out. Raises unless they are safe."""
+    refused = f"the cluster refuses {left_out} ({refusal.reason})"
+    for finding in judge_settings(settings):
+        if finding.level is Level.PROBLEM:
+            raise KafkaFailure(
+                f"cannot create the topic {settings.name}: {refused}, and {finding.fact}. "
+                "Ask its administrator to allow what is refused",
+                code=refusal.code,
+                is_refusal=True,
+            )
+    mend = "No promise needs that here, so the topic is made without it."
+    return Finding(Level.NOTE, f"topic {settings.name}", refused, mend)
+
+
+def _surprises(cluster: Cluster, role: str, topic: NewTopic) -> list[Finding]:
+    connection, up = cluster.connection, len(cluster.brokers)
+    remarks = []
+    if role in connection.chosen_names:
+        remarks.append(
+            (
+                "--topic names it, but it does not exist, so it is made empty",
+                "If you meant a topic that exists, correct the name.",
+            )
+        )
+    if topic.replicas > up:
+        remarks.append(
+            (
+                f"it gets {topic.replicas} replicas, of which {up} can be on brokers that are up",
+                "Start the other brokers. If they are gone for good, give --replication-factor.",
+            )
+        )
+    elif 1 < topic.replicas < SAFE_REPLICAS and not connection.replication_factor:
+        remarks.append(
+            (
+                f"it gets only {topic.replicas} replicas, since no further broker can be seen",
+                f"If one is down, raise the topic to {SAFE_REPLICAS} replicas when it is back.",
+            )
+        )
+    return [Finding(Level.WARNING, f"topic {topic.name}", *remark) for remark in remarks]
+
+
+def _refusal(cluster: Cluster, topic: NewTopic, verdict: Verdict) -> KafkaFailure:
+    message = f"cannot create the topic {topic.name} ({verdict.reason})"
+    if verdict.lacks_brokers:
+        message += (
+            f". It needs {topic.replicas} replicas, and only {len(cluster.brokers)} of the brokers "
+            "can be seen. Start those that are down, or give a lower --replication-factor"
+        )
+    # Brokers that are down may come back, unless the number of replicas was the user's own.
+    is_outage = verdict.lacks_brokers and not cluster.connection.replication_factor
+    return KafkaFailure(message, code=verdict.code, is_refusal=verdict.is_final and not is_outage)
