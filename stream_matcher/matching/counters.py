@@ -1,7 +1,23 @@
 """The cells of the array that the decision loop adds to, and that the metrics are read from."""
 
 from stream_matcher.matching.results import RESULT_KINDS
+from stream_matcher.numerics.arrays import Floats
+from stream_matcher.numerics.compiled import inlined
 
 COUNT_VALUE, COUNT_LATE, COUNT_CLOSED_PERIODS, COUNT_CLOSED_VALUE, COUNT_CLOSED_SHARE = range(5)
 COUNT_RESULTS = 5  # from here, a count of each result
 COUNTER_CELLS = COUNT_RESULTS + RESULT_KINDS
+
+
+@inlined
+def count_impression(counters: Floats, result: int, value: float, is_late: bool) -> None:
+    counters[COUNT_RESULTS + result] += 1
+    counters[COUNT_VALUE] += value
+    counters[COUNT_LATE] += is_late
+
+
+@inlined
+def count_closed_period(counters: Floats, value: float, impressions: int, horizon: int) -> None:
+    counters[COUNT_CLOSED_PERIODS] += 1
+    counters[COUNT_CLOSED_VALUE] += value
+    counters[COUNT_CLOSED_SHARE] += min(1.0, impressions / horizon)

@@ -4,15 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_matcher.market.events import NO_PERIOD
-from stream_matcher.matching.counters import (
-    COUNT_CLOSED_PERIODS,
-    COUNT_CLOSED_SHARE,
-    COUNT_CLOSED_VALUE,
-    COUNT_LATE,
-    COUNT_RESULTS,
-    COUNT_VALUE,
-)
+from stream_matcher.matching import periods
+from stream_matcher.matching.counters import count_closed_period, count_impression
 from stream_matcher.matching.draws import OUTCOME_STREAM, TIE_STREAM, draw, period_key
 from stream_matcher.matching.ledger import END_MS, PERIOD, POSITION, SERIAL, Ledger, charge, refill
 from stream_matcher.matching.results import (
@@ -33,12 +26,12 @@ from stream_matcher.matching.rule import (
     Arrival,
     Graph,
     Rule,
+    RuleError,
     advertiser_of,
     has_room,
-    prefetch_rule,
     probability_of,
-    propose,
 )
+from stream_matcher.matching.rule_calls import prefetch_rule, propose
 from stream_matcher.matching.rules.greedy import best_available, first_available
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.numerics.compiled import inlined, kernel
@@ -82,24 +75,29 @@ def decide_all(
             _look_ahead(rule, graph, ledger, arrivals, index, key)
         time_ms, period = arrivals[IN_TIME_MS, index], arrivals[IN_PERIOD, index]
         end_ms = arrivals[IN_END_MS, index]
-        if _is_too_far_ahead(clock, period, end_ms, settings.max_period_jump):
+        if periods.is_too_far_ahead(clock, period, end_ms, settings.max_period_jump):
             results[:, index] = NO_EDGE
             results[OUT_RESULT, index] = TOO_FAR_AHEAD
-            counters[COUNT_RESULTS + TOO_FAR_AHEAD] += 1
+            count_impression(counters, TOO_FAR_AHEAD, 0.0, False)
             continue
-        if _ends_period(clock, time_ms, period, end_ms):
-            _begin_period(graph, settings, ledger, period, end_ms, counters)
+        is_late = False
+        if periods.ends_period(clock, time_ms, period, end_ms):
+            if clock[SERIAL] > 0:
+                count_closed_period(counters, ledger.value[0], clock[POSITION], settings.horizon)
+            periods.begin_period(clock, period, end_ms)
+            refill(ledger, graph)
             key = period_key(settings.seed, clock[PERIOD])
         else:
-            counters[COUNT_LATE] += _is_late(clock, time_ms, period, end_ms)
+            is_late = periods.is_late(clock, time_ms, period, end_ms)
 
-        arrival = Arrival(arrivals[IN_TYPE, index], key, clock[POSITION], _elapsed(clock, time_ms))
+        arrival = Arrival(
+            arrivals[IN_TYPE, index], key, clock[POSITION], periods.elapsed(clock, time_ms)
+        )
         result, edge = _decide(rule, graph, settings, ledger, arrival, offers_left > 0)
-        if result == MATCHED:
-            ledger.value[0] += graph.weight[edge]
-            counters[COUNT_VALUE] += graph.weight[edge]
+        value = graph.weight[edge] if result == MATCHED else 0.0
+        ledger.value[0] += value
         offers_left -= OFFERED <= result <= BACKFILL_OFFERED
-        counters[COUNT_RESULTS + result] += 1
+        count_impression(counters, result, value, is_late)
         results[OUT_RESULT, index], results[OUT_EDGE, index] = result, edge
         results[OUT_PERIOD, index], results[OUT_END_MS, index] = clock[PERIOD], clock[END_MS]
         results[OUT_POSITION, index], results[OUT_SERIAL, index] = clock[POSITION], clock[SERIAL]
@@ -134,13 +132,16 @@ def _decide(
         return UNKNOWN_TYPE, NO_EDGE
     ledger.arrived[arrival.type] += 1
     wanted = propose(rule, graph, ledger.rule_room, ledger.rule_state, arrival)
+    first, stop = graph.type_start[arrival.type], graph.type_start[arrival.type + 1]
+    if wanted != NO_EDGE and not first <= wanted < stop:
+        raise RuleError("the rule's propose must return an edge of the arriving type, or NO_EDGE")
     if wanted != NO_EDGE and not has_room(graph, ledger.rule_room, wanted):
         wanted = NO_EDGE
     edge = wanted
     if settings.backfill:
         # The rule's view moves as if there were no backfill, which is what keeps its guarantee.
-        is_settled = wanted != NO_EDGE and not _awaits_outcome(graph, settings, wanted)
-        if is_settled and _succeeds(graph, wanted, arrival):
+        is_immediate = wanted != NO_EDGE and not _awaits_outcome(graph, settings, wanted)
+        if is_immediate and _succeeds(graph, wanted, arrival):
             ledger.rule_room[graph.advertiser[wanted]] -= UNIT
         if wanted == NO_EDGE or not has_room(graph, ledger.room, wanted):
             edge = best_available(graph, ledger.room, arrival, TIE_STREAM)
@@ -170,56 +171,3 @@ def _awaits_outcome(graph: Graph, settings: LoopSettings, edge: int) -> bool:
 def _succeeds(graph: Graph, edge: int, arrival: Arrival) -> bool:
     chance = probability_of(graph, edge)
     return chance >= 1.0 or draw(arrival.key, OUTCOME_STREAM, arrival.position) < chance
-
-
-@inlined
-def _is_too_far_ahead(clock: Ints, period: int, end_ms: int, max_jump: int) -> bool:
-    is_numbered = clock[SERIAL] > 0 and clock[END_MS] == 0 and end_ms == 0
-    return is_numbered and period > clock[PERIOD] and period - max_jump > clock[PERIOD]
-
-
-@inlined
-def _ends_period(clock: Ints, time_ms: int, period: int, end_ms: int) -> bool:
-    """A period ends on its own terms, also after a new plan has changed the period length."""
-    if clock[SERIAL] == 0:
-        return True
-    if clock[END_MS] > 0:
-        return bool(time_ms >= clock[END_MS])
-    if end_ms == 0:
-        return bool(period > clock[PERIOD])
-    # A numbered period under a plan with windows lasts until the next boundary.
-    if clock[END_MS] == 0:
-        clock[END_MS] = -end_ms
-    return bool(time_ms >= -clock[END_MS])
-
-
-@inlined
-def _is_late(clock: Ints, time_ms: int, period: int, end_ms: int) -> bool:
-    if clock[END_MS] > 0:
-        return bool(time_ms < clock[PERIOD])
-    return end_ms == 0 and period != NO_PERIOD and period < clock[PERIOD]
-
-
-@inlined
-def _begin_period(
-    graph: Graph, settings: LoopSettings, ledger: Ledger, period: int, end_ms: int, counters: Floats
-) -> None:
-    clock = ledger.clock
-    if clock[SERIAL] > 0:
-        counters[COUNT_CLOSED_PERIODS] += 1
-        counters[COUNT_CLOSED_VALUE] += ledger.value[0]
-        counters[COUNT_CLOSED_SHARE] += min(1.0, clock[POSITION] / settings.horizon)
-    if end_ms > 0:
-        period = max(period, clock[END_MS])  # a longer window must not reach back
-    clock[SERIAL] += 1
-    clock[PERIOD] = 0 if period == NO_PERIOD else period
-    clock[END_MS] = end_ms
-    clock[POSITION] = 0
-    refill(ledger, graph)
-
-
-@inlined
-def _elapsed(clock: Ints, time_ms: int) -> float:
-    if clock[END_MS] <= 0:
-        return -1.0
-    return max(0.0, float(np.float64(time_ms - clock[PERIOD]) / (clock[END_MS] - clock[PERIOD])))

@@ -1,20 +1,25 @@
 """The contract between the decision loop and a policy's online rule.
 
-A rule is a `NamedTuple` of arrays and numbers, which the planner fills in and the plan stores,
-a function marked `@proposes` that picks an edge for an arrival, and one marked `@prefetches` that
-prefetches for it. The loop is compiled once for each kind of rule. A rule only proposes: the ledger
-decides whether there is room.
+A rule is a `NamedTuple` of arrays and numbers, which the planner fills in and the plan stores.
+Numba compiles these of its methods into the loop, once for each class of rule:
+
+`propose(self, graph, room, rule_state, arrival) -> int`
+    One of the arriving type's edges, or `NO_EDGE`. A rule only proposes: the ledger decides
+    whether there is room.
+`prefetch(self, graph, room, rule_state, soon, later) -> None`, which is optional
+    Prefetches what `propose` will read for two coming arrivals, and changes nothing. Each arrival
+    comes first as `later` and then as `soon`, so a chain of reads can go in two steps.
+
+A rule that remembers something through a period is also a `StatefulRule`.
 """
 
-import inspect
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
-from numba.extending import overload
 
+from stream_matcher.errors import InputError
 from stream_matcher.numerics.arrays import Bytes, Floats, Indices, Ints
-from stream_matcher.numerics.compiled import INLINED_OPTIONS, Function, inlined
+from stream_matcher.numerics.compiled import inlined
 
 NO_EDGE = -1
 UNIT = 1_000_000  # room is counted in millionths of a match, so that holds add up exactly
@@ -27,10 +32,14 @@ CACHE_IS_VALID = 0
 Rule = tuple[Any, ...]
 
 
+class RuleError(InputError):
+    """A policy or its rule breaks the contract. The message says where, and how to mend it."""
+
+
 class Graph(NamedTuple):
     """A market's edges, as compiled code reads them."""
 
-    type_start: Ints
+    type_start: Ints  # type v has the edges from `type_start[v]` up to `type_start[v + 1]`
     advertiser: Indices
     gain: Floats  # probability * weight, falling within a type
     weight: Floats
@@ -38,22 +47,25 @@ class Graph(NamedTuple):
     hold: Indices  # the room that an offer on the edge takes
     capacity: Ints
     is_sure: bool  # every probability is 1, so that array need not be read
-    overbooks: bool  # or else every need is `UNIT`
+    overbooks: bool  # or else every hold is `UNIT`
     cache: Floats  # a rule's scratch, which is never saved and so must change no decision
 
 
 class Arrival(NamedTuple):
+    """One impression, as a rule sees it."""
+
     type: int
     key: np.uint64  # of the period, for `draw`
-    position: int
+    position: int  # impressions before it in the period
     elapsed: float  # share of the period's length that is gone; -1 if the period has no length
 
 
 @runtime_checkable
 class StatefulRule(Protocol):
-    """A rule that keeps notes of its own through a period. They start as zero bytes."""
+    """A rule that keeps state of its own through a period. It starts as zero bytes."""
 
-    def state_size(self) -> int: ...
+    def state_size(self) -> int:
+        """The length of `rule_state`, in bytes."""
 
     def resume(self, rule_state: Bytes, spent: Ints) -> None:
         """Take over in mid-period from another plan, which spent this much of each advertiser."""
@@ -82,38 +94,7 @@ def has_room(graph: Graph, room: Ints, edge: int) -> bool:
     return bool(room[advertiser_of(graph, edge)] >= hold_of(graph, edge))
 
 
-def propose(rule: Rule, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival) -> int:
-    """The edge that the rule wants, or `NO_EDGE`. Only compiled code can call it."""
-    raise NotImplementedError
-
-
-def prefetch_rule(
-    rule: Rule, graph: Graph, room: Ints, rule_state: Bytes, soon: Arrival, later: Arrival
-) -> None:
-    """Prefetch what `propose` will read for two coming arrivals. It must change nothing.
-
-    Each arrival comes first as `later` and then as `soon`, so a chain of reads can go in two steps.
-    """
-    raise NotImplementedError
-
-
-def proposes(kind: type[Rule]) -> Callable[[Function], Function]:
-    """Make the function what `propose` runs for rules of this kind."""
-    return _implements(propose, kind)
-
-
-def prefetches(kind: type[Rule]) -> Callable[[Function], Function]:
-    """Make the function what `prefetch_rule` runs for rules of this kind."""
-    return _implements(prefetch_rule, kind)
-
-
-def _implements(step: Callable[..., Any], kind: type[Rule]) -> Callable[[Function], Function]:
-    def register(function: Function) -> Function:
-        def select(*types: Any) -> Function | None:
-            return function if getattr(types[0], "instance_class", None) is kind else None
-
-        select.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
-        overload(step, jit_options=INLINED_OPTIONS)(select)
-        return function
-
-    return register
+@inlined
+def edges_of(graph: Graph, arriving_type: int) -> range:
+    """The type's edges, from the highest gain to the lowest."""
+    return range(graph.type_start[arriving_type], graph.type_start[arriving_type + 1])

@@ -1,15 +1,21 @@
 """Numba decorators for the hot loops, cached on disk so that commands start fast."""
 
-import hashlib
 import os
+import pickle
+import sys
 from collections.abc import Callable
-from functools import cache
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import register_jitable
+import numpy as np
+from numba.core.caching import IndexDataCacheFile, NullCache
+from numba.core.compiler import CompileResult
+from numba.extending import overload, register_jitable
 from platformdirs import user_cache_path
+
+from stream_matcher.numerics.fingerprint import fingerprint
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -34,26 +40,71 @@ def inlined(function: Function) -> Function:
     return cast(Function, register_jitable(**INLINED_OPTIONS)(function))
 
 
+def compiled_as(choose: Callable[..., Callable[..., Any]]) -> Callable[[Function], Function]:
+    """Like `inlined`, but compiled code runs the function that `choose` returns.
+
+    `choose` is given the Numba types of the arguments.
+    """
+
+    def register(function: Function) -> Function:
+        overload(function, jit_options=INLINED_OPTIONS, strict=False)(choose)
+        vars(function)["compiled_as"] = choose  # where `fingerprint` finds it
+        return function
+
+    return register
+
+
 def _jit(function: Function, **options: Any) -> Function:
-    users_folder = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(_cache_folder(Path(function.__code__.co_filename)))
-    try:
-        return cast(Function, numba.njit(function, cache=True, nogil=True, **options))
-    except RuntimeError:  # no folder is writable, so every start compiles
-        return cast(Function, numba.njit(function, nogil=True, **options))
-    finally:
-        numba.config.CACHE_DIR = users_folder
+    if numba.config.DISABLE_JIT:
+        return np.errstate(over="ignore")(function)  # the random draws overflow on purpose
+    dispatcher = numba.njit(function, nogil=True, **options)
+    dispatcher._cache = _DiskCache(dispatcher)
+    return cast(Function, dispatcher)
 
 
-def _cache_folder(source: Path) -> Path:
-    """Numba misses a change to a callee in another file, so callees' sources name the folder."""
-    root = os.environ.get("NUMBA_CACHE_DIR") or user_cache_path("stream-matcher") / "numba"
-    package = Path(__file__).parent.parent
-    return Path(root) / _fingerprint(package / "matching") / _fingerprint(source.parent)
+class _DiskCache(NullCache):  # type: ignore[misc]
+    """Keeps machine code in files that are named by all that it was made from.
+
+    So no file is ever out of date, and releases and checkouts can share one folder.
+    """
+
+    def __init__(self, dispatcher: Any) -> None:
+        self._dispatcher = dispatcher
+
+    @property
+    def cache_path(self) -> str:
+        return os.environ.get("NUMBA_CACHE_DIR") or str(user_cache_path("stream-matcher") / "numba")
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        try:
+            stored = self._file(signature).load(key="")
+        except (OSError, EOFError, pickle.UnpicklingError):  # a damaged file is written anew
+            return None
+        return stored and CompileResult._rebuild(context, *stored)
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if result.library.has_dynamic_globals:  # it holds addresses of this process
+            return
+        with suppress(OSError):  # where the folder is not writable, every start compiles
+            Path(self.cache_path).mkdir(parents=True, exist_ok=True)
+            file = self._file(signature)
+            file.flush()
+            file.save(key="", data=result._reduce())
+
+    def _file(self, signature: Any) -> Any:
+        key = fingerprint(
+            self._dispatcher,
+            [_describe_type(each) for each in signature],
+            (INLINED_OPTIONS, numba.config.BOUNDSCHECK, repr(numba.config.OPT)),
+            (sys.implementation.cache_tag, numba.__version__, np.__version__),
+            self._dispatcher.targetctx.codegen().magic_tuple(),  # the processor
+        )
+        return IndexDataCacheFile(self.cache_path, f"{self._dispatcher.__name__}-{key[:24]}", key)
 
 
-@cache
-def _fingerprint(folder: Path) -> str:
-    sources = (path.read_bytes() for path in sorted(folder.rglob("*.py")))
-    compiled_sources = b"".join(text for text in sources if b"numerics.compiled" in text)
-    return hashlib.sha256(compiled_sources).hexdigest()[:12]
+def _describe_type(kind: Any) -> object:
+    """A named tuple brings its class, whose methods may be compiled in, as a rule's are."""
+    if isinstance(kind, numba.types.BaseTuple):
+        return getattr(kind, "instance_class", None), [_describe_type(each) for each in kind]
+    return str(kind)

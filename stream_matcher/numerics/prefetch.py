@@ -9,7 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from stream_matcher.numerics.compiled import inlined
+from stream_matcher.numerics.compiled import compiled_as, inlined
 
 _LINE_BYTES = 64
 _FOR_READING, _INTO_ALL_CACHES, _AS_DATA = 0, 3, 1
@@ -21,12 +21,15 @@ def prefetch(array: NDArray[Any], index: int) -> None:
     prefetch_lines(array, index, 1)
 
 
-@inlined
-def prefetch_lines(array: NDArray[Any], index: int, lines: int) -> None:
-    """Cache lines from `array[index]` on. A fixed number costs less than a mispredicted loop."""
+def _prefetch_lines(array: NDArray[Any], index: int, lines: int) -> None:
     for line in range(lines):
         offset = index * array.strides[0] + line * _LINE_BYTES
         _prefetch_address(array.ctypes.data + np.uint64(offset))
+
+
+@compiled_as(lambda array, index, lines: _prefetch_lines)
+def prefetch_lines(array: NDArray[Any], index: int, lines: int) -> None:
+    """Cache lines from `array[index]` on. A fixed number costs less than a mispredicted loop."""
 
 
 @intrinsic  # type: ignore[untyped-decorator]

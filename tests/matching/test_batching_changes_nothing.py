@@ -1,4 +1,4 @@
-"""Prefetching and the memo of prices depend on the batch. Decisions must not."""
+"""Prefetching and the cache of prices depend on the batch. Decisions must not."""
 
 from dataclasses import replace
 
@@ -37,7 +37,7 @@ def test_listed_prices_decide_as_the_table_does(market, feedback, backfill, monk
     types = some_unknown(draw_types(market, (4, size), rng), rng)
     periods, times_ms = np.arange(4 * size) // size, np.arange(4 * size) * DAY_MS // size
     listing, plain = Engine(made, feedback=feedback), Engine(made, feedback=feedback)
-    plain.graph = plain.graph._replace(overbooks=True)  # the same needs, but it never lists
+    plain.graph = plain.graph._replace(overbooks=True)  # the same holds, but it never lists
     was_listed = False
     for batch in np.array_split(np.arange(4 * size), 15):
         ours, theirs = (

@@ -17,7 +17,7 @@ COPY_STREAM = RULE_STREAM
 
 
 class Copies(NamedTuple):
-    """A rule on copies begins with these fields, and its notes with the advertisers' copies."""
+    """A rule on copies begins with these fields, and its state with the advertisers' copies."""
 
     type_start: Ints  # type v has the rows from `type_start[v]` up to `type_start[v + 1]`
     advertiser_start: Ints  # the same for an advertiser's copies

@@ -7,7 +7,7 @@ them anew, so that one unlucky draw does not spoil a plan.
 from typing import NamedTuple
 
 from stream_matcher.matching.draws import draw
-from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, prefetches, proposes
+from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph
 from stream_matcher.matching.rules.copies import (
     COPY_STREAM,
     DUMMY,
@@ -48,32 +48,28 @@ class EwRule(NamedTuple):
     def resume(self, rule_state: Bytes, spent: Ints) -> None:
         fill_copies(self.advertiser_start, rule_state, spent)
 
+    def propose(self, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival) -> int:
+        row = arriving_row(self.type_start, arrival)
+        if row == DUMMY:
+            return NO_EDGE
+        counter = self.advertiser_start[-1] + row
+        turn = int(rule_state[counter])
+        if turn == self.slots.shape[1]:
+            return NO_EDGE
+        rule_state[counter] = turn + 1
+        is_ew2 = draw(arrival.key, _MIX_STREAM, self.component[row]) < self.q
+        slot = _ew2(self, row, turn, arrival) if is_ew2 else _ew1(self, row, turn, arrival)
+        if slot == _NO_SLOT or not is_free(self.slots, graph, room, rule_state, row, slot):
+            return NO_EDGE
+        return take(self.slots, rule_state, row, slot)
 
-@prefetches(EwRule)
-def _prefetch(
-    rule: EwRule, graph: Graph, room: Ints, rule_state: Bytes, soon: Arrival, later: Arrival
-) -> None:
-    row = prefetch_slots(rule.type_start, rule.slots, graph, soon, later)
-    prefetch(rule.kind, row)
-    prefetch(rule.component, row)
-    prefetch(rule_state, rule.advertiser_start[-1] + row)
-
-
-@proposes(EwRule)
-def _propose(rule: EwRule, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival) -> int:
-    row = arriving_row(rule.type_start, arrival)
-    if row == DUMMY:
-        return NO_EDGE
-    counter = rule.advertiser_start[-1] + row
-    turn = int(rule_state[counter])
-    if turn == rule.slots.shape[1]:
-        return NO_EDGE
-    rule_state[counter] = turn + 1
-    is_ew2 = draw(arrival.key, _MIX_STREAM, rule.component[row]) < rule.q
-    slot = _ew2(rule, row, turn, arrival) if is_ew2 else _ew1(rule, row, turn, arrival)
-    if slot == _NO_SLOT or not is_free(rule.slots, graph, room, rule_state, row, slot):
-        return NO_EDGE
-    return take(rule.slots, rule_state, row, slot)
+    def prefetch(
+        self, graph: Graph, room: Ints, rule_state: Bytes, soon: Arrival, later: Arrival
+    ) -> None:
+        row = prefetch_slots(self.type_start, self.slots, graph, soon, later)
+        prefetch(self.kind, row)
+        prefetch(self.component, row)
+        prefetch(rule_state, self.advertiser_start[-1] + row)
 
 
 @inlined

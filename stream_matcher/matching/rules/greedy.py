@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from stream_matcher.matching.draws import TIE_STREAM, draw
-from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, has_room, prefetches, proposes
+from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, has_room
 from stream_matcher.numerics.arrays import Bytes, Ints
 from stream_matcher.numerics.compiled import inlined
 from stream_matcher.numerics.prefetch import prefetch_lines
@@ -14,19 +14,13 @@ class GreedyRule(NamedTuple):
 
     tie_stream: int = TIE_STREAM  # Numba cannot tell tuples without fields apart
 
+    def propose(self, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival) -> int:
+        return best_available(graph, room, arrival, self.tie_stream)
 
-@prefetches(GreedyRule)
-def _prefetch(
-    rule: GreedyRule, graph: Graph, room: Ints, rule_state: Bytes, soon: Arrival, later: Arrival
-) -> None:
-    prefetch_edges(graph, later.type)
-
-
-@proposes(GreedyRule)
-def _propose(
-    rule: GreedyRule, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival
-) -> int:
-    return best_available(graph, room, arrival, rule.tie_stream)
+    def prefetch(
+        self, graph: Graph, room: Ints, rule_state: Bytes, soon: Arrival, later: Arrival
+    ) -> None:
+        prefetch_edges(graph, later.type)
 
 
 @inlined

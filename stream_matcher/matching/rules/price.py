@@ -17,9 +17,7 @@ from stream_matcher.matching.rule import (
     Graph,
     advertiser_of,
     has_room,
-    prefetches,
     probability_of,
-    proposes,
 )
 from stream_matcher.matching.rules.greedy import prefetch_edges
 from stream_matcher.matching.traffic import share_due, volume_ratio
@@ -30,7 +28,7 @@ from stream_matcher.numerics.prefetch import prefetch, prefetch_lines
 # A timed market is planned at these multiples of its forecast. Each is twice the last.
 VOLUMES = (0.5, 1.0, 2.0)
 
-# The columns of `Prices.levels`. All are floats, which spares the scan its conversions.
+# The columns of `PriceRule.levels`. All are floats, which spares the scan its conversions.
 FIRST, LAST, PER_UNIT = range(3)
 
 _EDGE_BITS = 2**31 - 1
@@ -39,7 +37,7 @@ _EDGE_BITS = 2**31 - 1
 _MIN_FINENESS = 4.0
 _VOLUME_STEPS_PER_FINENESS = 8
 
-# The memo's cells: what its prices were listed for, whose may have changed since, and the credit.
+# The cache's cells: what its prices were listed for, whose may have changed since, and the credit.
 _STEP, _STEPS, _VOLUME, _LAST_SELLER, _CREDIT = range(CACHE_IS_VALID + 1, CACHE_CELLS)
 _MAX_SAVED_LISTS = 8
 _SOLD_OUT = sys.float_info.max  # infinity times a probability of 0 is no number
@@ -61,6 +59,30 @@ class PriceRule(NamedTuple):
     swing: float  # how far the traffic may run ahead of `due` or behind it at the right volume
     horizon: int
 
+    def propose(self, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival) -> int:
+        gone, volume = _progress(self, arrival)
+        moment = _moment(self, gone, volume)
+        is_listed = _list_prices(self, moment, graph, room, arrival)
+        quote = _quote_for(self, moment)
+        if not is_listed:
+            return best_bargain(self, quote, graph, room, arrival, False)
+        edge = best_bargain(self, quote, graph, room, arrival, True)
+        if edge != NO_EDGE:
+            graph.cache[_LAST_SELLER] = advertiser_of(graph, edge)
+            if not _has_one_level(self):  # the next arrival reads the seller's new price
+                prefetch_lines(quote.row, int(self.levels[graph.advertiser[edge], FIRST]), 2)
+        return edge
+
+    def prefetch(
+        self, graph: Graph, room: Ints, rule_state: Bytes, soon: Arrival, later: Arrival
+    ) -> None:
+        prefetch_edges(graph, later.type)
+        if _has_one_level(self) and not graph.cache[CACHE_IS_VALID]:
+            row = quote_at(self, (soon.position + 0.5) / self.horizon, len(self.table) // 2).row
+            for edge in range(graph.type_start[soon.type], graph.type_start[soon.type + 1]):
+                prefetch(row, graph.advertiser[edge])
+                prefetch(room, graph.advertiser[edge])
+
 
 class _Moment(NamedTuple):
     """A period's progress and volume, rounded so that prices hold for a while."""
@@ -79,39 +101,11 @@ class Quote(NamedTuple):
     stretch: float  # the traffic to come as the row has it, over that which is to come now
 
 
-@prefetches(PriceRule)
-def _prefetch(
-    rule: PriceRule, graph: Graph, room: Ints, rule_state: Bytes, soon: Arrival, later: Arrival
-) -> None:
-    prefetch_edges(graph, later.type)
-    if _has_one_level(rule) and not graph.cache[CACHE_IS_VALID]:
-        row = quote_at(rule, (soon.position + 0.5) / rule.horizon, len(rule.table) // 2).row
-        for edge in range(graph.type_start[soon.type], graph.type_start[soon.type + 1]):
-            prefetch(row, graph.advertiser[edge])
-            prefetch(room, graph.advertiser[edge])
-
-
-@proposes(PriceRule)
-def _propose(rule: PriceRule, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival) -> int:
-    gone, volume = _progress(rule, arrival)
-    moment = _moment(rule, gone, volume)
-    is_listed = _list_prices(rule, moment, graph, room, arrival)
-    quote = _quote_for(rule, moment)
-    if not is_listed:
-        return best_bargain(rule, quote, graph, room, arrival, False)
-    edge = best_bargain(rule, quote, graph, room, arrival, True)
-    if edge != NO_EDGE:
-        graph.cache[_LAST_SELLER] = advertiser_of(graph, edge)
-        if not _has_one_level(rule):  # the next arrival reads the seller's new price
-            prefetch_lines(quote.row, int(rule.levels[graph.advertiser[edge], FIRST]), 2)
-    return edge
-
-
 @inlined
 def _list_prices(
     rule: PriceRule, moment: _Moment, graph: Graph, room: Ints, arrival: Arrival
 ) -> bool:
-    """Bring the memo's list of all advertisers' prices up to date, if that pays.
+    """Bring the cache's list of all advertisers' prices up to date, if that pays.
 
     The list makes a look at an edge several times cheaper. Writing it anew is paid for with credit
     that looks earn, so tiny batches and a wavering volume cannot make it the greater cost.
@@ -227,7 +221,7 @@ def _rank(amount: float) -> int:
 def profit(
     rule: PriceRule, quote: Quote, graph: Graph, room: Ints, edge: int, is_listed: bool
 ) -> float:
-    """p · (w − price) on an edge. At most 0 if it has no room. Listed prices are the memo's."""
+    """p · (w − price) on an edge. At most 0 if it has no room. Listed prices are the cache's."""
     advertiser, gain = advertiser_of(graph, edge), graph.gain[np.uint64(edge)]
     if is_listed:
         return float(gain - probability_of(graph, edge) * graph.cache[CACHE_CELLS + advertiser])

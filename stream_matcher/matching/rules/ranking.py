@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from stream_matcher.matching.draws import RULE_STREAM, draw
-from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, has_room, prefetches, proposes
+from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, has_room
 from stream_matcher.matching.rules.greedy import prefetch_edges
 from stream_matcher.numerics.arrays import Bytes, Ints
 
@@ -16,27 +16,21 @@ class RankingRule(NamedTuple):
 
     rank_stream: int = RULE_STREAM
 
+    def propose(self, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival) -> int:
+        best, best_score, lowest_rank = NO_EDGE, -1.0, 1.0
+        for edge in range(graph.type_start[arrival.type], graph.type_start[arrival.type + 1]):
+            if graph.gain[edge] * _HIGHEST_FACTOR <= best_score:
+                break
+            rank = draw(arrival.key, self.rank_stream, graph.advertiser[edge])
+            # Gains fall along the edges, so only a new lowest rank can win.
+            if (rank < lowest_rank) & has_room(graph, room, edge):
+                lowest_rank = rank
+                score = graph.gain[edge] * (1.0 - math.exp(rank - 1.0))
+                if score > best_score:
+                    best, best_score = edge, score
+        return best
 
-@prefetches(RankingRule)
-def _prefetch(
-    rule: RankingRule, graph: Graph, room: Ints, rule_state: Bytes, soon: Arrival, later: Arrival
-) -> None:
-    prefetch_edges(graph, later.type)
-
-
-@proposes(RankingRule)
-def _propose(
-    rule: RankingRule, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival
-) -> int:
-    best, best_score, lowest_rank = NO_EDGE, -1.0, 1.0
-    for edge in range(graph.type_start[arrival.type], graph.type_start[arrival.type + 1]):
-        if graph.gain[edge] * _HIGHEST_FACTOR <= best_score:
-            break
-        rank = draw(arrival.key, rule.rank_stream, graph.advertiser[edge])
-        # Gains fall along the edges, so only a new lowest rank can win.
-        if (rank < lowest_rank) & has_room(graph, room, edge):
-            lowest_rank = rank
-            score = graph.gain[edge] * (1.0 - math.exp(rank - 1.0))
-            if score > best_score:
-                best, best_score = edge, score
-    return best
+    def prefetch(
+        self, graph: Graph, room: Ints, rule_state: Bytes, soon: Arrival, later: Arrival
+    ) -> None:
+        prefetch_edges(graph, later.type)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from stream_matcher.matching.draws import draw
-from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, prefetches, proposes
+from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph
 from stream_matcher.matching.rules.copies import (
     COPY_STREAM,
     DUMMY,
@@ -36,24 +36,20 @@ class RlaRule(NamedTuple):
     def resume(self, rule_state: Bytes, spent: Ints) -> None:
         fill_copies(self.advertiser_start, rule_state, spent)
 
+    def propose(self, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival) -> int:
+        row = arriving_row(self.type_start, arrival)
+        if row == DUMMY:
+            return NO_EDGE
+        first = self.share[row, 0] * is_free(self.slots, graph, room, rule_state, row, 0)
+        second = first + self.share[row, 1] * is_free(self.slots, graph, room, rule_state, row, 1)
+        total = second + self.share[row, 2] * is_free(self.slots, graph, room, rule_state, row, 2)
+        if total == 0.0:
+            return NO_EDGE
+        x = draw(arrival.key, _LIST_STREAM, arrival.position) * total
+        return take(self.slots, rule_state, row, int(x >= first) + int(x >= second))
 
-@prefetches(RlaRule)
-def _prefetch(
-    rule: RlaRule, graph: Graph, room: Ints, rule_state: Bytes, soon: Arrival, later: Arrival
-) -> None:
-    row = prefetch_slots(rule.type_start, rule.slots, graph, soon, later)
-    prefetch(rule.share, row)
-
-
-@proposes(RlaRule)
-def _propose(rule: RlaRule, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival) -> int:
-    row = arriving_row(rule.type_start, arrival)
-    if row == DUMMY:
-        return NO_EDGE
-    first = rule.share[row, 0] * is_free(rule.slots, graph, room, rule_state, row, 0)
-    second = first + rule.share[row, 1] * is_free(rule.slots, graph, room, rule_state, row, 1)
-    total = second + rule.share[row, 2] * is_free(rule.slots, graph, room, rule_state, row, 2)
-    if total == 0.0:
-        return NO_EDGE
-    x = draw(arrival.key, _LIST_STREAM, arrival.position) * total
-    return take(rule.slots, rule_state, row, int(x >= first) + int(x >= second))
+    def prefetch(
+        self, graph: Graph, room: Ints, rule_state: Bytes, soon: Arrival, later: Arrival
+    ) -> None:
+        row = prefetch_slots(self.type_start, self.slots, graph, soon, later)
+        prefetch(self.share, row)

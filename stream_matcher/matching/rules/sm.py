@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from stream_matcher.matching.draws import RULE_STREAM, draw
-from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, has_room, prefetches, proposes
+from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, has_room
 from stream_matcher.matching.rules.greedy import prefetch_edges
 from stream_matcher.numerics.arrays import Bytes, Floats, Indices, Ints
 from stream_matcher.numerics.compiled import inlined
@@ -18,27 +18,23 @@ class SmRule(NamedTuple):
     end: Floats
     choices: int  # with 2, the edge at x + ½ mod 1 stands in for the one at x
 
+    def propose(self, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival) -> int:
+        x = draw(arrival.key, RULE_STREAM, arrival.position)
+        for _ in range(self.choices):
+            edge = _edge_at(self, arrival.type, x)
+            if edge != NO_EDGE and has_room(graph, room, edge):
+                return edge
+            x += 0.5 if x < 0.5 else -0.5
+        return NO_EDGE
 
-@prefetches(SmRule)
-def _prefetch(
-    rule: SmRule, graph: Graph, room: Ints, rule_state: Bytes, soon: Arrival, later: Arrival
-) -> None:
-    prefetch(rule.start, later.type)
-    first = rule.start[soon.type]
-    prefetch(rule.end, first)
-    prefetch(rule.edge, first)
-    prefetch_edges(graph, later.type)
-
-
-@proposes(SmRule)
-def _propose(rule: SmRule, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival) -> int:
-    x = draw(arrival.key, RULE_STREAM, arrival.position)
-    for _ in range(rule.choices):
-        edge = _edge_at(rule, arrival.type, x)
-        if edge != NO_EDGE and has_room(graph, room, edge):
-            return edge
-        x += 0.5 if x < 0.5 else -0.5
-    return NO_EDGE
+    def prefetch(
+        self, graph: Graph, room: Ints, rule_state: Bytes, soon: Arrival, later: Arrival
+    ) -> None:
+        prefetch(self.start, later.type)
+        first = self.start[soon.type]
+        prefetch(self.end, first)
+        prefetch(self.edge, first)
+        prefetch_edges(graph, later.type)
 
 
 @inlined
