@@ -4,8 +4,8 @@ from dataclasses import asdict
 
 import click
 
-from stream_matcher.cli.broker_options import broker_options
-from stream_matcher.cli.options import json_option
+from stream_matcher.options.broker import broker_options
+from stream_matcher.options.common import json_option
 from stream_matcher.service.connection import Connection
 from stream_matcher.service.findings import Level
 

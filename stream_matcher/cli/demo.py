@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from stream_matcher.cli.options import json_option, seed_option
+from stream_matcher.options.common import json_option, seed_option
 
 if TYPE_CHECKING:
     from stream_matcher.local.demo import Demo, Result

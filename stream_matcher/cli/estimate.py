@@ -10,9 +10,9 @@ import click
 
 from stream_matcher.cli.file_options import file_and_log_options
 from stream_matcher.cli.inputs import check_outputs, reading_log
-from stream_matcher.cli.options import json_option
 from stream_matcher.errors import InputError
 from stream_matcher.market.files.options import MARKET_FIELDS, MARKET_FILES, FileOptions
+from stream_matcher.options.common import json_option
 
 if TYPE_CHECKING:
     from stream_matcher.evaluation.estimate import Estimate

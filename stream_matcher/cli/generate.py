@@ -4,9 +4,9 @@ from pathlib import Path
 
 import click
 
-from stream_matcher.cli.options import json_option, seed_option
 from stream_matcher.errors import InputError
 from stream_matcher.market.files.options import MARKET_FILES
+from stream_matcher.options.common import json_option, seed_option
 
 KINDS = (
     *("advertising", "demo"),

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING
 
 import click
 
-from stream_matcher.cli.broker_options import broker_options
 from stream_matcher.cli.file_options import file_options
 from stream_matcher.cli.inputs import check_outputs, load_or_plan
-from stream_matcher.cli.options import (
+from stream_matcher.market.files.options import FileOptions
+from stream_matcher.options.broker import broker_options
+from stream_matcher.options.common import (
     backfill_option,
     json_option,
     policy_option,
     seed_option,
     setting,
 )
-from stream_matcher.market.files.options import FileOptions
 from stream_matcher.service.connection import Connection
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from stream_matcher.cli.broker_options import broker_options
-from stream_matcher.cli.options import NumberRange, json_option, setting
+from stream_matcher.options.broker import broker_options
+from stream_matcher.options.common import NumberRange, json_option, setting
 from stream_matcher.service.connection import Connection
 
 if TYPE_CHECKING:

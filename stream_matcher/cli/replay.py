@@ -11,18 +11,18 @@ from typing import TYPE_CHECKING, BinaryIO
 
 import click
 
-from stream_matcher.cli.broker_options import broker_options
 from stream_matcher.cli.file_options import file_and_log_options
 from stream_matcher.cli.inputs import check_outputs, load_or_plan, reading_log
-from stream_matcher.cli.options import (
+from stream_matcher.errors import InputError
+from stream_matcher.market.files.options import FileOptions
+from stream_matcher.options.broker import broker_options
+from stream_matcher.options.common import (
     NumberRange,
     backfill_option,
     json_option,
     policy_option,
     seed_option,
 )
-from stream_matcher.errors import InputError
-from stream_matcher.market.files.options import FileOptions
 
 if TYPE_CHECKING:
     from stream_matcher.evaluation.replay import Decider, Replay

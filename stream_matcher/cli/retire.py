@@ -2,9 +2,9 @@
 
 import click
 
-from stream_matcher.cli.broker_options import broker_options
-from stream_matcher.cli.options import json_option
 from stream_matcher.errors import InputError
+from stream_matcher.options.broker import broker_options
+from stream_matcher.options.common import json_option
 from stream_matcher.service.connection import Connection
 
 

@@ -8,8 +8,8 @@ import click
 
 from stream_matcher.cli.file_options import file_options
 from stream_matcher.cli.inputs import check_outputs
-from stream_matcher.cli.options import backfill_option, json_option, seed_option, setting
 from stream_matcher.market.files.options import FileOptions
+from stream_matcher.options.common import backfill_option, json_option, seed_option, setting
 
 if TYPE_CHECKING:
     from stream_matcher.evaluation.simulate import PolicyResult, Simulation

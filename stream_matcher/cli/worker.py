@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from stream_matcher.cli.broker_options import broker_options
-from stream_matcher.cli.options import Decorator, NumberRange, setting
+from stream_matcher.options.broker import broker_options
+from stream_matcher.options.common import Decorator, NumberRange, setting
 from stream_matcher.service.connection import Connection
 from stream_matcher.service.settings import REGISTRY_LOGIN_VARIABLE
 from stream_matcher.service.settings import WorkerSettings as Defaults

@@ -3,8 +3,8 @@
 import click
 import pytest
 
-from stream_matcher.cli.broker_options import broker_options
 from stream_matcher.errors import InputError
+from stream_matcher.options.broker import broker_options
 from stream_matcher.service import topics
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from stream_matcher.cli.options import Command, Decorator, setting
 from stream_matcher.errors import InputError
+from stream_matcher.options.common import Command, Decorator, setting
 from stream_matcher.service.connection import Connection, Security
 
 _PASSWORD_VARIABLE = "STREAM_MATCHER_SASL_PASSWORD"

@@ -1,0 +1,1 @@
+"""Options that are read from the command line, or from the `STREAM_MATCHER_*` variables."""
