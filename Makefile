@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: help demo install test quick lint soak bench constraints
+.PHONY: help demo install test quick lint soak fuzz bench constraints
 
 help:  ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
@@ -27,6 +27,9 @@ lint: $(VENV)/.dev  ## Check style, types and the direction of imports
 
 soak: $(VENV)/.dev  ## Run the long fault suite; it takes ARGS
 	$(BIN)/python -m tests.faults.soak $(ARGS)
+
+fuzz: $(VENV)/.fuzz  ## Fuzz each parser for ten minutes; ARGS="dates --seconds 60" narrows it
+	$(BIN)/python -m tests.fuzz $(ARGS)
 
 bench: $(VENV)/.bench  ## Measure the service against its peers; it takes ARGS
 	$(BIN)/python -m benchmarks.service $(ARGS)

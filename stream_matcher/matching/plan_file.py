@@ -8,6 +8,7 @@ order that this line lists them.
 import hashlib
 import io
 import math
+import re
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
@@ -19,6 +20,7 @@ import numpy as np
 from stream_matcher.errors import InputError
 from stream_matcher.market.files.output import replacing
 from stream_matcher.market.model import Market, Settings
+from stream_matcher.market.stored import check_stored_market
 from stream_matcher.matching.plan import Candidate, Plan
 from stream_matcher.matching.rules import RULES
 
@@ -26,6 +28,7 @@ FORMAT_VERSION = 1
 
 _MAGIC = b"stream-matcher plan "
 _HASH_DIGITS = 12
+_PLAIN_DTYPE = re.compile(r"[<|][biuf][1248]")
 _MARKET_ARRAYS = (
     *("edge_advertiser", "edge_type", "weight", "probability"),
     *("rate", "capacity", "profile"),
@@ -93,7 +96,7 @@ def decode_plan(data: bytes) -> Plan:
             raise ValueError("its checksum does not match")
         description = msgspec.json.decode(lines.readline(), type=_Description)
         plan = _assemble(label.market, description, _arrays(description, data, lines.tell()))
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, KeyError, TypeError, OverflowError) as error:
         raise InputError(f"the plan is corrupt: {error}") from None
     vars(plan)["hash"] = label.sha256[:_HASH_DIGITS]  # a stored plan keeps its name in any release
     return plan
@@ -142,6 +145,8 @@ def _plain(fields: dict[str, Any]) -> dict[str, Any]:
 def _arrays(description: _Description, data: bytes, offset: int) -> dict[str, Any]:
     arrays = {}
     for name, dtype, shape in description.arrays:
+        if not _PLAIN_DTYPE.fullmatch(dtype) or min(shape, default=0) < 0:
+            raise ValueError(f"{name!r} is not an array of numbers")
         stored = np.frombuffer(data, dtype, math.prod(shape), offset)
         arrays[name] = stored.reshape(shape).astype(stored.dtype.newbyteorder("="))
         offset += stored.nbytes
@@ -156,6 +161,7 @@ def _assemble(name: str, description: _Description, arrays: dict[str, Any]) -> P
         settings=description.settings,
         **{key: arrays.pop(key) for key in _MARKET_ARRAYS},
     )
+    check_stored_market(market)
     fields = {key.removeprefix("rule."): array for key, array in arrays.items()}
     return Plan(
         market=market,

@@ -162,4 +162,8 @@ def decode(
 
 def decode_routed(record: bytes | None) -> Routed:
     message: Routed = decode(record, _routed_decoder)
+    if isinstance(message, Pack):
+        lengths = {len(message.numbers) / 24, len(message.markets), len(message.keys)}
+        if lengths != {len(message)}:
+            raise ValueError("its columns differ in length")
     return message

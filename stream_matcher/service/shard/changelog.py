@@ -6,11 +6,12 @@ then a shard writes all of its state and trims what came before, which bounds a 
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Annotated, TypeVar
 
 import msgspec
 import numpy as np
 
+from stream_matcher.errors import ServiceError
 from stream_matcher.matching.offers import Entry, OfferBook
 from stream_matcher.matching.state import Departed
 from stream_matcher.numerics.arrays import Ints
@@ -39,7 +40,7 @@ class Opened(msgspec.Struct, tag="opened", array_like=True):
     market: str
     publication: wire.Publication
     active_since_ms: int
-    cell_count: int
+    cell_count: Annotated[int, msgspec.Meta(le=2**31)]  # as far as the indices of `Cells` reach
 
 
 class Cells(msgspec.Struct, tag="cells", array_like=True):
@@ -96,9 +97,13 @@ class SavedShard:
     unopened: set[str] = field(default_factory=set)
 
     def apply(self, record: bytes | None) -> None:
+        """Raises `ServiceError` for a record that no worker could have written."""
         self.size_bytes += len(record or b"")
-        for change in wire.decode(record, _decoder):
-            self._apply(change)
+        try:
+            for change in wire.decode(record, _decoder):
+                self._apply(change)
+        except (ValueError, LookupError, MemoryError) as error:
+            raise ServiceError(f"a record of the changelog is corrupt: {error!r}") from None
 
     def _apply(self, change: Change) -> None:
         match change:
@@ -112,7 +117,7 @@ class SavedShard:
                     publication, since_ms, np.zeros(cell_count, np.int64)
                 )
             case Cells(name, indices, values):
-                self.markets[name].cells[np.frombuffer(indices, "<i4")] = np.frombuffer(
+                self.markets[name].cells[np.frombuffer(indices, "<u4")] = np.frombuffer(
                     values, "<i8"
                 )
             case Offers(name, entries):
