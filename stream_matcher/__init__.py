@@ -4,12 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from stream_matcher.api import Market, Matcher, Plan, plan
     from stream_matcher.errors import InputError
     from stream_matcher.market.events import Decision
-    from stream_matcher.market.model import Market
-    from stream_matcher.matching.matcher import Matcher
-    from stream_matcher.matching.plan import Plan
-    from stream_matcher.planning.planner import plan
 
 __all__ = ["Decision", "InputError", "Market", "Matcher", "Plan", "plan"]
 
@@ -17,10 +14,10 @@ __all__ = ["Decision", "InputError", "Market", "Matcher", "Plan", "plan"]
 _HOMES = {
     "Decision": "market.events",
     "InputError": "errors",
-    "Market": "market.model",
-    "Matcher": "matching.matcher",
-    "Plan": "matching.plan",
-    "plan": "planning.planner",
+    "Market": "api",
+    "Matcher": "api",
+    "Plan": "api",
+    "plan": "api",
 }
 
 

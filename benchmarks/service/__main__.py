@@ -21,6 +21,7 @@ from stream_matcher.local import Broker
 from stream_matcher.market.model import build_market
 from stream_matcher.matching.plan import renamed
 from stream_matcher.planning.planner import Planner
+from stream_matcher.planning.storage import write_plan
 from stream_matcher.service import topics
 
 POLICIES = ("ew", "vw", "sm", "price")
@@ -103,7 +104,7 @@ class Bench:
 
     def latency(self, plans):
         plan, plan_file = plans["ew"], self._folder / "next.plan"
-        plans["price"].write(plan_file)
+        write_plan(plans["price"], plan_file)
         for name in PEERS:
             with self._start() as contender:
                 contender.start_peer(name, plan.market, "latency")

@@ -22,7 +22,7 @@ def load_or_plan(
     path: Path, policy: str | None, seed: int, backfill: bool, files: FileOptions
 ) -> "Plan":
     """The plan in a plan file, or a new one for a market's folder or edges file."""
-    from stream_matcher.matching.plan_file import is_plan_file, read_plan
+    from stream_matcher.planning.storage import is_plan_file, read_plan
 
     if is_plan_file(path):
         stored = read_plan(path)

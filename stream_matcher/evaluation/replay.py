@@ -165,12 +165,14 @@ def _warn_of_mistakes(result: Replay) -> None:
         logger.warning(
             "%d of %d impressions belong to a period that had already ended, and were charged to "
             "the current one. If the log is not in order of arrival, sort it",
-            *(result.late, impressions),
+            result.late,
+            impressions,
         )
     is_endless = market.settings.period_ms is None and score.period_count == 1
     if is_endless and impressions > 3 * market.horizon + 100:
         logger.warning(
             "the log is one period of %d impressions where the forecast has %d, so capacities "
             "never refilled. Set period in market.toml, or give the log a period column",
-            *(impressions, market.horizon),
+            impressions,
+            market.horizon,
         )

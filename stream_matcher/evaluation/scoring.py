@@ -104,7 +104,11 @@ class Scorer:
         earlier = [point for point in self._curve_points if point.impressions < self._impressions]
         curve = [(point.time_ms, self._solve(point)) for point in earlier]
         return Score(
-            *(self._closed, self._unknown, self._matches, self._period_count, self._periods),
+            total=self._closed,
+            unknown=self._unknown,
+            matches=self._matches,
+            period_count=self._period_count,
+            periods=self._periods,
             start_ms=self._start_ms,
             curve=[*curve, (self._time_ms, self._closed)],
         )

@@ -1,16 +1,14 @@
 """A market: who may be matched with what, for how much, and how often it is expected."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from os import PathLike
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stream_matcher.errors import InputError
-from stream_matcher.market.files.options import FileOptions
 from stream_matcher.numerics.arrays import Floats, Indices, Ints
 
 MAX_CAPACITY = 10**12  # the ledger counts millionths of a unit in 64 bits
@@ -46,25 +44,6 @@ class Market:
     capacity: Ints
     profile: Floats = field(default_factory=lambda: np.zeros(0))  # sums to 1, or is empty
     settings: Settings = Settings()
-
-    @classmethod
-    def read(
-        cls,
-        path: str | PathLike[str],
-        *,
-        encoding: str | None = None,
-        delimiter: str | None = None,
-        decimal: Literal[".", ","] | None = None,
-        columns: Mapping[str, str] | None = None,
-        type_separator: str = "/",
-    ) -> "Market":
-        """Read a market's folder, or a lone edges file. The keywords are the file options."""
-        from stream_matcher.market.reading import read_market  # it imports this module
-
-        options = FileOptions(
-            encoding, delimiter, decimal, columns=columns or {}, type_separator=type_separator
-        )
-        return read_market(path, options)
 
     @cached_property
     def type_start(self) -> Ints:

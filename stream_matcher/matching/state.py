@@ -150,8 +150,14 @@ class MarketState:
         ):
             self.offers.record(
                 Offer(
-                    *(self.offers.next_number, decisions[row], market.advertisers[advertiser]),
-                    *(weight, hold, serial, now_ms, kind == BACKFILL_OFFERED),
+                    number=self.offers.next_number,
+                    decision=decisions[row],
+                    advertiser=market.advertisers[advertiser],
+                    weight=weight,
+                    hold=hold,
+                    serial=serial,
+                    offered_ms=now_ms,
+                    is_backfill=kind == BACKFILL_OFFERED,
                 )
             )
 

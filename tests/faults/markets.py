@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stream_matcher import plan
 from stream_matcher.market.model import Settings, build_market
-from stream_matcher.planning.planner import plan
 
 ADVERTISERS = [f"advertiser-{number}" for number in range(24)]
 TYPES = [f"type-{number}" for number in range(30)]

@@ -1,5 +1,6 @@
 """What a release stored must open in every later one. Add samples; never rewrite them."""
 
+import hashlib
 import json
 from pathlib import Path
 
@@ -26,6 +27,18 @@ def test_a_stored_plan_keeps_its_hash_and_its_decisions(policy):
     decisions = [matcher.decide(name, period=row // 5) for row, name in enumerate(DECIDED["types"])]
     advertisers = "".join(decision.advertiser or "-" for decision in decisions)
     assert {"hash": plan.hash, "advertisers": advertisers} == DECIDED["plans"][policy]
+
+
+@pytest.mark.parametrize("path", sorted(V1.glob("*.plan")), ids=lambda path: path.name)
+def test_a_stored_plan_is_written_as_it_was_read(path, tmp_path):
+    """So a plan that uses nothing new has the hash that it had, and older workers can read it."""
+    Plan.read(path).write(tmp_path / "copy.plan")
+    assert (tmp_path / "copy.plan").read_bytes() == path.read_bytes()
+
+
+def test_the_samples_of_version_1_are_as_they_were_released():
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(V1.iterdir())))
+    assert digest.hexdigest()[:16] == "7ac656e99bc1e17e"
 
 
 def test_every_kind_of_rule_has_a_sample():

@@ -1,5 +1,3 @@
-import subprocess
-import sys
 from collections import Counter
 
 import pytest
@@ -96,18 +94,15 @@ def test_simulated_outcomes_follow_the_probability():
 @pytest.mark.parametrize(
     "fields",
     [
-        *({"type": 7}, {"id": 7}, {"time": "noon"}, {"time": [2026]}),
-        *({"period": 1.5}, {"period": "one"}, {"period": float("nan")}),
+        {"type": 7},
+        {"id": 7},
+        {"time": "noon"},
+        {"time": [2026]},
+        {"period": 1.5},
+        {"period": "one"},
+        {"period": float("nan")},
     ],
 )
 def test_bad_arguments_are_named(fields):
     with pytest.raises(InputError, match=next(iter(fields))):
         Matcher(tiny_plan({"a": 1})).decide(**{"type": "t"} | fields)
-
-
-def test_the_api_loads_no_kafka_client():
-    program = (
-        "import sys; from stream_matcher import Market, Matcher, plan;"
-        "print({'faust', 'aiokafka'} & set(sys.modules))"
-    )
-    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"

@@ -1,0 +1,234 @@
+"""The Python API: read a market, plan it, and decide impressions with no Kafka.
+
+The layers below hold markets and plans as plain data. Here they get their files, and the matcher
+gets its clock. Users import these names from `stream_matcher`.
+"""
+
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from os import PathLike
+from typing import Literal, Self, TypeVar
+from zoneinfo import ZoneInfo
+
+from stream_matcher.errors import InputError
+from stream_matcher.market import model
+from stream_matcher.market.events import MAX_PERIOD, NO_PERIOD, NO_TIME, Decision
+from stream_matcher.market.files.options import FileOptions
+from stream_matcher.market.reading import read_market
+from stream_matcher.market.times import parse_time
+from stream_matcher.matching import plan as plan_model
+from stream_matcher.matching.state import Limits, MarketState
+from stream_matcher.planning import planner
+from stream_matcher.planning.storage import read_plan, write_plan
+
+Public = TypeVar("Public")
+
+
+class Market(model.Market):
+    """Advertisers, types of impression, the edges between them, and a forecast.
+
+    Make one with `Market.read`. It does not change afterwards.
+
+    Attributes:
+        name: The name that impressions and decisions give for this market.
+        advertisers: The advertisers' ids, sorted.
+        types: The types' ids, sorted.
+        capacity: An array of the matches that each advertiser takes in a period.
+        rate: An array of the impressions of each type that are expected in a period.
+    """
+
+    @classmethod
+    def read(
+        cls,
+        path: str | PathLike[str],
+        *,
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        decimal: Literal[".", ","] | None = None,
+        columns: Mapping[str, str] | None = None,
+        type_separator: str = "/",
+    ) -> Self:
+        """Read a market from its files. An option that is None is worked out from them.
+
+        Args:
+            path: The market's folder, or a lone edges file.
+            encoding: The files' text encoding, such as `"cp1252"`.
+            delimiter: The character between cells.
+            decimal: The decimal mark.
+            columns: The files' own name for a field, such as `{"advertiser": "Campaign"}`.
+                Names joined by `+` build an id from several columns.
+            type_separator: What stands between the parts of such an id.
+
+        Returns:
+            The market. Anything that looks like a mistake but can be read is logged as a warning.
+
+        Raises:
+            InputError: A file is missing or wrong, or an option is. The message names the place.
+        """
+        options = FileOptions(
+            encoding=encoding,
+            delimiter=delimiter,
+            decimal=decimal,
+            columns=columns or {},
+            type_separator=type_separator,
+        )
+        return _as(cls, read_market(path, options))
+
+
+class Plan(plan_model.Plan):
+    """A market, with the guidance by which its impressions are decided.
+
+    Make one with `plan` or `Plan.read`. It does not change afterwards.
+
+    Attributes:
+        market: The market that was planned.
+        policy: The policy that decides. For `auto` and `paper`, it is the one that they chose.
+        lp_value: The value of the linear program, which bounds what a period earns on average.
+        guarantee: The share of `lp_value` that the policy is proved to earn on average if the
+            forecast is right, or None if nothing is proved.
+        floor: The share to hold the plan to. It is `guarantee`, or for `auto` the best guarantee
+            among the policies that it compared.
+        hash: The name of the plan in decisions. It covers everything but the market's name.
+    """
+
+    market: Market
+
+    @classmethod
+    def read(cls, path: str | PathLike[str]) -> Self:
+        """Read a plan that `Plan.write` or `stream-matcher plan --out` wrote.
+
+        Args:
+            path: The plan's file.
+
+        Returns:
+            The plan, with the hash and the decisions that it had when it was written.
+
+        Raises:
+            InputError: The file cannot be read, is corrupt, or comes from a newer release.
+        """
+        stored = read_plan(path)
+        return _as(cls, stored, market=_as(Market, stored.market))
+
+    def write(self, path: str | PathLike[str]) -> None:
+        """Write the plan to a file. If that fails, an older file stays as it was.
+
+        Args:
+            path: The file to make or replace. Missing folders are made.
+
+        Raises:
+            InputError: The file cannot be made.
+            OSError: Writing fails midway, as on a full disk.
+        """
+        write_plan(self, path)
+
+
+def plan(
+    market: Market, policy: str = planner.DEFAULT_POLICY, seed: int = 0, backfill: bool = False
+) -> Plan:
+    """Solve a market's linear program, and turn the solution into a policy's guidance.
+
+    The paper's policies come from Brubach, Sankararaman, Srinivasan and Xu, *Online Stochastic
+    Matching: New Algorithms and Bounds*. docs/algorithms.md gives each one's guarantee.
+
+    Args:
+        market: The market, from `Market.read`.
+        policy: A policy's name. `"auto"` simulates those that fit and takes the one that earns
+            most. `"paper"` takes the one with the best guarantee.
+        seed: Fixes every random choice, in planning and in deciding. From 0 to 2**63 - 1.
+        backfill: Give an impression that the policy declines to the best advertiser with room.
+            Where that could earn less, the plan has no guarantee.
+
+    Returns:
+        The plan. The same arguments give the same plan, byte for byte.
+
+    Raises:
+        InputError: The policy is unknown or does not fit the market, or the seed is out of range.
+        TypeError: `market` is not a `Market`.
+    """
+    return _as(Plan, planner.plan(market, policy, seed, backfill))
+
+
+class Matcher:
+    """Decides impressions one at a time, as `stream-matcher replay` would.
+
+    It keeps the period's spend in memory, and draws outcomes from the plan's seed. Use it from one
+    thread.
+
+    Args:
+        plan: The plan to follow, from `plan` or `Plan.read`.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self._state = MarketState(plan, feedback=False, limits=Limits())
+        self._count = 0
+
+    def decide(
+        self,
+        type: str,
+        *,
+        id: str | None = None,
+        time: str | float | datetime | None = None,
+        period: int | None = None,
+    ) -> Decision:
+        """Decide one impression, and spend the capacity if it is matched.
+
+        Args:
+            type: The impression's type. One that the market lacks is `unmatched`.
+            id: The impression's id. The default is its number, from 1.
+            time: ISO 8601, an epoch time or a datetime. With no offset, it is in the market's
+                timezone. The default is now.
+            period: The period's number, for a market with no period length. The default is the
+                current period.
+
+        Returns:
+            The decision.
+
+        Raises:
+            InputError: An argument has the wrong type or cannot be read. Nothing has changed.
+        """
+        if not isinstance(type, str):
+            raise InputError(f"type must be text, not {type!r}")
+        if id is not None and not isinstance(id, str):
+            raise InputError(f"id must be text, not {id!r}")
+        if period is not None and not _is_period(period):
+            raise InputError(f"period must be a whole number within ±2^62, not {period!r}")
+        time_ms = self._time_ms(time)
+        self._count += 1
+        ids = [str(self._count) if id is None else id]
+        number = NO_PERIOD if period is None else int(period)
+        return self._state.decide(ids, [type], time_ms, number, now_ms=0)[0]
+
+    def switch(self, plan: Plan) -> None:
+        """Go on under another plan. The period's spend carries over, by advertiser id.
+
+        Args:
+            plan: The plan to follow from now on. The one in use changes nothing.
+        """
+        if plan.hash != self._state.plan.hash:
+            old, self._state = self._state, MarketState(plan, feedback=False, limits=Limits())
+            self._state.continue_from(old)
+
+    def _time_ms(self, time: str | float | datetime | None) -> int:
+        settings = self._state.plan.market.settings
+        if time is None:
+            return NO_TIME if settings.period_ms is None else parse_time(datetime.now(UTC))
+        try:
+            return parse_time(time, ZoneInfo(settings.timezone))
+        except TypeError:
+            raise InputError(f"time must be text, a number or a datetime, not {time!r}") from None
+        except ValueError as error:
+            raise InputError(f"time {error}") from None
+
+
+def _is_period(value: int) -> bool:
+    try:
+        return abs(value) <= MAX_PERIOD and value == int(value)
+    except TypeError:
+        return False
+
+
+def _as(kind: type[Public], data: object, **changes: object) -> Public:
+    """The same data under its public class, with what it has cached, such as a stored hash."""
+    public = object.__new__(kind)
+    vars(public).update(vars(data), **changes)
+    return public
