@@ -53,11 +53,12 @@ spec:
           ports:
             - { name: http, containerPort: 6066 }
           startupProbe:
-            httpGet: { path: /healthz, port: http }
+            httpGet: { path: /livez, port: http }
             periodSeconds: 2
             failureThreshold: 90
+          # Not /healthz, which fails in an outage of Kafka, where a restart would not help.
           livenessProbe:
-            httpGet: { path: /healthz, port: http }
+            httpGet: { path: /livez, port: http }
             timeoutSeconds: 5
           readinessProbe:
             httpGet: { path: /readyz, port: http }

@@ -48,6 +48,15 @@ groups:
           summary: No worker is up, so nothing is decided
           action: Start a worker before retention drops the waiting impressions.
 
+      - alert: StreamMatcherStalled
+        expr: stream_matcher_stalled_seconds > 60
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: The {{ $labels.stage }} of worker {{ $labels.instance }} has made no progress for {{ $value | humanizeDuration }}
+          action: Its /healthz and its log give the cause. Then run `stream-matcher check`.
+
       # A backlog that is being worked off needs nobody.
       - alert: StreamMatcherLagGrowing
         expr: stream_matcher_lag_seconds > 30 and deriv(stream_matcher_lag_seconds[5m]) > 0

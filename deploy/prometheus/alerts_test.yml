@@ -129,6 +129,20 @@ tests:
               action: Read their causes on the dead-letters topic, fix the producer and send them again.
       - { alertname: StreamMatcherDeadLetters, eval_time: 20m, exp_alerts: [] }
 
+  - name: A shard fails again and again, and a router pauses for a moment
+    interval: 1m
+    input_series:
+      - { series: 'stream_matcher_stalled_seconds{instance="a:6066", stage="matcher"}', values: 0+60x10 }
+      - { series: 'stream_matcher_stalled_seconds{instance="a:6066", stage="router"}', values: 0 0 0 20 70 0x5 }
+    alert_rule_test:
+      - alertname: StreamMatcherStalled
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: "a:6066", stage: matcher }
+            exp_annotations:
+              summary: The matcher of worker a:6066 has made no progress for 4m 0s
+              action: Its /healthz and its log give the cause. Then run `stream-matcher check`.
+
   - name: Volume drifts either way, and the mix drifts
     interval: 1m
     input_series:

@@ -9,6 +9,7 @@ from importlib import import_module
 import click
 
 from stream_matcher.errors import InputError, ServiceError
+from stream_matcher.service.logs import quiet_kafka_library
 
 # Each is a module with a `command`. They import the heavy packages only when they run.
 COMMANDS = (
@@ -68,12 +69,7 @@ def _log_to_stderr() -> None:
     logging.addLevelName(logging.ERROR, "error")
     logging.addLevelName(logging.INFO, "info")
     logging.basicConfig(format="%(levelname)s: %(message)s", level=logging.WARNING)
-    # It logs every retry of a failure that we report once.
-    logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
-    # It also leaves a broken connection's error in a future that nothing awaits.
-    logging.getLogger("asyncio").addFilter(
-        lambda record: not record.getMessage().startswith("Future exception was never retrieved")
-    )
+    quiet_kafka_library()
 
 
 def _fail(message: str, status: int) -> None:

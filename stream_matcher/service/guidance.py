@@ -9,10 +9,10 @@ from stream_matcher.service import topics
 from stream_matcher.service.clock import now_ms
 from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster
 from stream_matcher.service.kafka.reader import Reader
-from stream_matcher.service.kafka.writer import MAX_RECORD_BYTES, Outbox, Transactions
+from stream_matcher.service.kafka.writer import Outbox, Transactions
 from stream_matcher.service.wire import FORMAT_VERSION, Publication
 
-_CHUNK_BYTES = MAX_RECORD_BYTES - 10_000
+_KEY_BYTES = 100  # of a chunk's key, apart from the market's name
 _FETCH_BYTES = 2 << 20  # small enough that a fetch never holds up a decision for long
 
 
@@ -20,7 +20,9 @@ async def write_chunks(
     cluster: Cluster, transactions: Transactions, market: str, plan_hash: str, data: bytes
 ) -> Publication:
     """Write a plan in a transaction that is left open."""
-    chunks = [data[start : start + _CHUNK_BYTES] for start in range(0, len(data), _CHUNK_BYTES)]
+    partition = topics.partition_for(cluster, topics.GUIDANCE, 0)
+    size = max(1, cluster.max_record_bytes(partition.topic) - _KEY_BYTES - len(market.encode()))
+    chunks = [data[start : start + size] for start in range(0, len(data), size)]
     draft = Publication(market, uuid.uuid4().hex, plan_hash, len(data), len(chunks), now_ms(), 0, 0)
     manifest = {
         "format": FORMAT_VERSION,
@@ -28,8 +30,7 @@ async def write_chunks(
         "plan": plan_hash,
         "chunks": len(chunks),
     }
-    partition = topics.partition_for(cluster, topics.GUIDANCE, 0)
-    outbox = Outbox(transactional=True)
+    outbox = Outbox(cluster, transactional=True)
     outbox.extend(partition, record_keys(draft), [*chunks, msgspec.json.encode(manifest)])
     await transactions.enlist([partition])
     span = (await transactions.write(outbox))[partition]

@@ -47,6 +47,6 @@ async def send_retire(connection: Connection, market: str) -> None:
 
 
 async def _send(cluster: Cluster, market: str, marker: wire.Routed) -> None:
-    outbox = Outbox()
+    outbox = Outbox(cluster)
     outbox.add(topics.market_partition(cluster, topics.ROUTED, market), None, wire.encode(marker))
     await produce(cluster, outbox)

@@ -138,9 +138,14 @@ def encode_within(
     if len(record) <= max_bytes or len(message) == 1:
         yield record
         return
-    step = max(1, len(message) * 3 * max_bytes // (4 * len(record)))
-    for start in range(0, len(message), step):
-        yield from encode_within(max_bytes, message[start : start + step], version)
+    for part in slices_to_fit(len(message), len(record), max_bytes):
+        yield from encode_within(max_bytes, message[part], version)
+
+
+def slices_to_fit(count: int, size_bytes: int, max_bytes: int) -> Iterator[slice]:
+    """Cuts `count` items of `size_bytes` in all into parts that are likely to fit `max_bytes`."""
+    step = max(1, count * 3 * max_bytes // (4 * size_bytes))
+    return (slice(start, start + step) for start in range(0, count, step))
 
 
 def decode(

@@ -15,8 +15,8 @@ import threading
 import uuid
 
 from stream_matcher.cli.main import main
-from stream_matcher.service import guidance, publish, topics, wire
-from stream_matcher.service.kafka import writer
+from stream_matcher.service import publish, topics, wire
+from stream_matcher.service.kafka import limits, writer
 from stream_matcher.service.kafka.cluster import Cluster
 from stream_matcher.service.kafka.writer import Outbox, Transactions
 from stream_matcher.service.router import router
@@ -126,7 +126,7 @@ async def _tear(traps, step, produce, cluster, outbox, *args):
     """If the trap is set, write half of the batches and die."""
     batches = [(p, turn) for p in outbox.batches for turn in range(len(outbox.batches[p]))]
     if len(batches) > 1 and traps.take(step):
-        half = Outbox()
+        half = Outbox(cluster)
         for partition, turn in batches[: len(batches) // 2]:
             half.batches[partition].append(outbox.batches[partition][turn])
             half.counts[partition].append(outbox.counts[partition][turn])
@@ -166,8 +166,7 @@ def _trap_worker(traps):
 
 
 def _trap_planner(traps):
-    _change(guidance, _CHUNK_BYTES=1000)
-    _change(writer, MAX_RECORD_BYTES=2000)
+    _change(limits, MAX_BATCH_BYTES=1200)  # so that a plan takes several chunks
 
     @_around(publish, "_send")
     async def _(send, cluster, market, marker):
@@ -182,7 +181,7 @@ def _take_out_transactions():
 
     Transactions.enlist = Transactions.commit = do_nothing
     Transactions.write = lambda self, outbox: writer.produce(self._cluster, outbox)
-    _around(Outbox, "__init__")(lambda init, outbox, **_: init(outbox))
+    _around(Outbox, "__init__")(lambda init, outbox, cluster, **_: init(outbox, cluster))
 
 
 def _take_out_fencing():

@@ -19,6 +19,7 @@ from stream_matcher.service.connection import Connection
 from stream_matcher.service.publish import publish
 
 COMMAND = [sys.executable, "-m", "stream_matcher"]
+FAUST = [sys.executable, "-m", "faust"]
 PATIENCE_S = 90
 
 _loopback = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -46,12 +47,13 @@ class Worker:
     def __init__(self, arguments, log_file, command=COMMAND, environment=None):
         self.port = free_port()
         self._log_file = log_file
+        environment = {"STREAM_MATCHER_PORT": str(self.port)} | (environment or {})
         with log_file.open("wb") as log:
             self.process = subprocess.Popen(
-                [*command, "worker", "--port", str(self.port), *map(str, arguments)],
+                [*command, "worker", *map(str, arguments)],
                 stdout=log,
                 stderr=log,
-                env=os.environ | (environment or {}),
+                env=os.environ | environment,
             )
 
     @property
@@ -165,9 +167,23 @@ class Site:
             tail.close()
 
     def start_worker(self, *options, wait=True, **launch):
+        worker = self._launch([*self.options, *options], **launch)
+        return worker.wait_until_ready() if wait else worker
+
+    def start_faust_worker(self, app, **variables):
+        """`faust -A APP worker`, which only variables can set up."""
+        variables |= {
+            "STREAM_MATCHER_BROKER": self.broker,
+            "STREAM_MATCHER_PREFIX": self.prefix,
+            "STREAM_MATCHER_PARTITIONS": str(self.connection.partitions),
+        }
+        command = [*FAUST, "-A", app]
+        return self._launch([], command=command, environment=variables).wait_until_ready()
+
+    def _launch(self, arguments, **launch):
         log_file = self._folder / f"{self.prefix}worker-{len(self._workers)}.log"
-        self._workers.append(Worker([*self.options, *options], log_file, **launch))
-        return self._workers[-1].wait_until_ready() if wait else self._workers[-1]
+        self._workers.append(Worker(arguments, log_file, **launch))
+        return self._workers[-1]
 
     def run(self, *arguments):
         return run_command(*arguments, *self.options)

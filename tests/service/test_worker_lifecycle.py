@@ -217,10 +217,27 @@ def test_the_probes_fail_while_the_broker_is_frozen(tmp_path):
         try:
             eventually(lambda: worker.get("/healthz")[0] == worker.get("/readyz")[0] == 503)
             assert "no progress" in worker.get("/healthz")[1]
+            assert worker.metric("stalled_seconds") > 2
+            assert worker.get("/livez")[0] == 200
         finally:
             os.kill(broker.pid, signal.SIGCONT)
         worker.wait_until_ready()
         assert worker.get("/healthz")[0] == 200
+
+
+def test_a_worker_that_starts_in_an_outage_says_so_serves_its_probes_and_waits(tmp_path):
+    port = free_port()
+    with Site(f"127.0.0.1:{port}", tmp_path, partitions=1) as site:
+        worker = site.start_worker("--stuck-after", 1, wait=False)
+        eventually(lambda: "cannot reach Kafka" in worker.log, "a warning")
+        eventually(lambda: worker.get("/healthz")[0] == 503)
+        assert "connection refused" in worker.get("/healthz")[1]
+        assert (worker.get("/livez")[0], worker.get("/readyz")[0]) == (200, 503)
+        assert worker.metric("stalled_seconds", stage="group") > 1
+
+        with Broker(port=port):
+            worker.wait_until_ready()
+            assert worker.get("/healthz")[0] == 200
 
 
 def test_a_taken_port_is_one_message(site):

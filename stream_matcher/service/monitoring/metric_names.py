@@ -58,10 +58,16 @@ class Metric(Enum):
         "Work that waits: input records for the `router`, packs of them for the `matcher`.",
     )
     LAG_SECONDS = Definition("gauge", (), "How far deciding is behind the input, in time.")
+    STALLED_SECONDS = Definition(
+        "gauge", ("stage",), "Time without progress of the `group`, `router` or `matcher`."
+    )
     DECISION_LATENCY_SECONDS = Definition(
         "histogram", (), "From a record's timestamp to the commit of its decision."
     )
     RECOVERIES_TOTAL = Definition("counter", (), "Times that a shard's state was read back.")
+    SINK_MISSED_DECISIONS_TOTAL = Definition(
+        "counter", (), "Decisions that a Faust sink raised on, or was too far behind to get."
+    )
 
     @property
     def exported_name(self) -> str:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from typing import get_args
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
@@ -21,7 +22,7 @@ from stream_matcher.matching.results import TOO_FAR_AHEAD
 from stream_matcher.matching.rule import UNIT
 from stream_matcher.service.clock import now_ms
 from stream_matcher.service.monitoring.counters import LATENCY_BOUNDS_MS, Counters, MarketCounts
-from stream_matcher.service.monitoring.health import Health
+from stream_matcher.service.monitoring.health import Health, Stage
 from stream_matcher.service.monitoring.metric_names import Metric
 from stream_matcher.service.monitoring.scorer import LiveScore
 from stream_matcher.service.shard.live_market import LiveMarket
@@ -75,6 +76,9 @@ def _worker_samples(counters: Counters, health: Health) -> Iterator[Sample]:
     yield Metric.DEAD_LETTERS_TOTAL, (), counters.dead_letters
     yield Metric.PLANS_REFUSED_TOTAL, (), counters.refused_plans
     yield Metric.RECOVERIES_TOTAL, (), counters.recoveries
+    yield Metric.SINK_MISSED_DECISIONS_TOTAL, (), counters.missed_by_sinks
+    for stage in get_args(Stage):
+        yield Metric.STALLED_SECONDS, (stage,), health.stalled_s(stage)
     shards = health.shards.values()
     yield Metric.LAG_RECORDS, ("router",), health.router.backlog if health.router else 0
     yield Metric.LAG_RECORDS, ("matcher",), sum(shard.backlog for shard in shards)

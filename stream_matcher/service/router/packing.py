@@ -38,6 +38,7 @@ class Packer:
     def __init__(self, settings: WorkerSettings, shards: int) -> None:
         self._settings = settings
         self._shards = shards
+        self.waiting_for: str | None = None
 
     async def pack(self, batch: InputBatch, max_record_bytes: int) -> Packed:
         """The records for the routed topic, of at most `max_record_bytes` each."""

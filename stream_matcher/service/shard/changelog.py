@@ -4,9 +4,9 @@ A market's ledger can have millions of cells, so a change lists only the cells t
 then a shard writes all of its state and trims what came before, which bounds a recovery.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Sized
 from dataclasses import dataclass, field
-from typing import Annotated, TypeVar
+from typing import Annotated
 
 import msgspec
 import numpy as np
@@ -16,13 +16,7 @@ from stream_matcher.matching.offers import Entry, OfferBook
 from stream_matcher.matching.state import Departed
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.service import wire
-from stream_matcher.service.kafka.writer import MAX_RECORD_BYTES
-
-# Each keeps one change within a record, even with the longest ids.
-_CELLS_PER_CHANGE = 50_000
-_NAMES_PER_CHANGE = 25
-
-Item = TypeVar("Item")
+from stream_matcher.service.kafka.limits import MAX_BATCH_BYTES
 
 
 class Checkpoint(msgspec.Struct, tag="checkpoint", array_like=True):
@@ -48,15 +42,37 @@ class Cells(msgspec.Struct, tag="cells", array_like=True):
     indices: bytes  # little-endian int32
     values: bytes  # little-endian int64
 
+    def __len__(self) -> int:
+        return len(self.indices) // 4
+
+    def __getitem__(self, part: slice) -> "Cells":
+        start, stop, _ = part.indices(len(self))
+        return Cells(
+            self.market, self.indices[4 * start : 4 * stop], self.values[8 * start : 8 * stop]
+        )
+
 
 class Offers(msgspec.Struct, tag="offers", array_like=True):
     market: str
     entries: Sequence[Entry]
 
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def __getitem__(self, part: slice) -> "Offers":
+        return Offers(self.market, self.entries[part])
+
 
 class Departures(msgspec.Struct, tag="departures", array_like=True):
     market: str
     departed: Departed
+
+    def __len__(self) -> int:
+        return len(self.departed.spent)
+
+    def __getitem__(self, part: slice) -> "Departures":
+        spent = dict(list(self.departed.spent.items())[part])
+        return Departures(self.market, Departed(self.departed.serial, spent))
 
 
 class Retired(msgspec.Struct, tag="retired", array_like=True):
@@ -83,8 +99,8 @@ class SavedMarket:
         yield Opened(name, self.publication, self.active_since_ms, len(self.cells))
         yield from cell_changes(name, self.cells, np.flatnonzero(self.cells))
         yield from offer_changes(name, self.offers.entries())
-        for part in _parts(list(self.departed.spent.items())):
-            yield Departures(name, Departed(self.departed.serial, dict(part)))
+        if self.departed.spent:
+            yield Departures(name, self.departed)
 
 
 @dataclass
@@ -132,18 +148,26 @@ class SavedShard:
 
 
 def cell_changes(market: str, cells: Ints, indices: Ints) -> Iterator[Cells]:
-    for start in range(0, len(indices), _CELLS_PER_CHANGE):
-        part = indices[start : start + _CELLS_PER_CHANGE]
-        yield Cells(market, part.astype("<i4").tobytes(), cells[part].astype("<i8").tobytes())
+    if len(indices):
+        yield Cells(market, indices.astype("<i4").tobytes(), cells[indices].astype("<i8").tobytes())
 
 
 def offer_changes(market: str, entries: list[Entry]) -> Iterator[Offers]:
-    return (Offers(market, part) for part in _parts(entries))
+    if entries:
+        yield Offers(market, entries)
 
 
-def encode_changes(changes: Sequence[Change]) -> Iterator[bytes]:
-    return wire.encode_within(MAX_RECORD_BYTES, changes)
-
-
-def _parts(items: list[Item]) -> Iterator[list[Item]]:
-    return (items[at : at + _NAMES_PER_CHANGE] for at in range(0, len(items), _NAMES_PER_CHANGE))
+def encode_changes(changes: Sequence[Change], max_bytes: int = MAX_BATCH_BYTES) -> Iterator[bytes]:
+    """Records of at most `max_bytes`. A change that has a length is cut in parts if need be."""
+    record = wire.encode(changes)
+    first, count = changes[0], len(changes)
+    if len(record) <= max_bytes:
+        yield record
+    elif count > 1:
+        for part in wire.slices_to_fit(count, len(record), max_bytes):
+            yield from encode_changes(changes[part], max_bytes)
+    elif isinstance(first, Sized) and len(first) > 1:
+        for part in wire.slices_to_fit(len(first), len(record), max_bytes):
+            yield from encode_changes([first[part]], max_bytes)
+    else:
+        yield record

@@ -4,49 +4,106 @@ import asyncio
 import logging
 import time
 import uuid
-from itertools import count
+from collections.abc import Awaitable, Callable
+from contextlib import AbstractContextManager
+from itertools import count, repeat
 
 from stream_matcher.service import topics
+from stream_matcher.service.batch import Destination
 from stream_matcher.service.kafka.cluster import Cluster, KafkaFailure, Partition, discard
-from stream_matcher.service.kafka.writer import Transactions
+from stream_matcher.service.kafka.writer import Outbox, Transactions
 from stream_matcher.service.shard.changelog import Retired, encode_changes
 from stream_matcher.service.shard.shard import Shard
-from stream_matcher.service.shard.writes import Writes
+from stream_matcher.service.shard.writes import Output, Writes
 
 log = logging.getLogger(__name__)
 
 MIN_CHANGELOG_BYTES = 4 << 20  # before a snapshot is worth writing
 _TRIM_EVERY_S = 30
+_CHANGELOG_KEY_BYTES = 64
+
+
+class Transaction:
+    """Gathers one batch's records. Consumers see all of them after `commit`, or none."""
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        shard: int,
+        compression: str,
+        commit: Callable[[Outbox, Writes], Awaitable[None]],
+    ) -> None:
+        self._cluster = cluster
+        self._shard = shard
+        self._compression = compression
+        self._commit = commit
+        self._compressed: dict[Partition, str] = {}
+        self._outbox = Outbox(cluster, transactional=True, compression=self._compressed)
+
+    def send(self, topic: Destination, output: Output) -> None:
+        """A shard keeps to one partition of the topic, so a market's records stay in order."""
+        if output:
+            name = topic.get_topic_name()
+            partitions = self._cluster.partitions(name)
+            partition = partitions[self._shard % len(partitions)]
+            self._compressed[partition] = self._compression
+            self._outbox.extend(partition, *output.records(self._cluster.max_record_bytes(name)))
+
+    async def commit(self, writes: Writes) -> None:
+        """Add the table's changes and the input's offsets, and commit. Raises `KafkaFailure`."""
+        await self._commit(self._outbox, writes)
 
 
 class Committer:
     def __init__(
-        self, cluster: Cluster, transactions: Transactions, shard: int, changelog_bytes: int
+        self,
+        cluster: Cluster,
+        transactions: Transactions,
+        shard: Shard,
+        *,
+        number: int,
+        changelog_bytes: int,
+        compression: str,
+        around_commit: Callable[[], AbstractContextManager[None]],
+        on_commit: Callable[[Writes], None],
     ) -> None:
         self._cluster = cluster
         self._transactions = transactions
         self._shard = shard
-        self._changelog = topics.partition_for(cluster, topics.CHANGELOG, shard)
-        self._routed = topics.partition_for(cluster, topics.ROUTED, shard)
+        self._number = number
+        self._compression = compression
+        self._around_commit = around_commit
+        self._on_commit = on_commit
+        self._changelog = topics.partition_for(cluster, topics.CHANGELOG, number)
+        self._routed = topics.partition_for(cluster, topics.ROUTED, number)
+        self._guidance = topics.partition_for(cluster, topics.GUIDANCE, number)
         self._bytes_until_snapshot = MIN_CHANGELOG_BYTES - changelog_bytes
         self._trim_due_s = time.monotonic() + _TRIM_EVERY_S
         self._trims: dict[Partition, asyncio.Task[None]] = {}
         # No key repeats, so that even a changelog that someone set to compact loses nothing.
         self._keys = map((uuid.uuid4().hex.encode() + b"/%d").__mod__, count())
 
-    async def commit(self, shard: Shard, writes: Writes) -> None:
-        """One transaction: the outputs, the table's changes and the input offsets."""
-        is_trim_due = time.monotonic() > self._trim_due_s
-        if not writes and not is_trim_due:
-            return  # only watermarks were read, and reading them again does no harm
+    def begin(self) -> Transaction:
+        return Transaction(self._cluster, self._number, self._compression, self._commit)
+
+    async def _commit(self, outbox: Outbox, writes: Writes) -> None:
+        # If only watermarks were read, reading them again does no harm.
+        if writes or time.monotonic() > self._trim_due_s:
+            with self._around_commit():
+                await self._write(outbox, writes)
+        self._on_commit(writes)
+
+    async def _write(self, outbox: Outbox, writes: Writes) -> None:
         is_snapshot = self._bytes_until_snapshot < 0
-        checkpoint = shard.checkpoint()
+        checkpoint = self._shard.checkpoint()
         changes = writes.changes
         if is_snapshot:  # what is retired must also go if the trim fails
-            changes = [*(c for c in changes if isinstance(c, Retired)), *shard.all_changes()]
-        records = list(encode_changes([*changes, checkpoint]))
-        outbox = writes.take_outbox(self._cluster, self._shard)
+            changes = [*(c for c in changes if isinstance(c, Retired)), *self._shard.all_changes()]
+        max_bytes = self._cluster.max_record_bytes(self._changelog.topic) - _CHANGELOG_KEY_BYTES
+        records = list(encode_changes([*changes, checkpoint], max_bytes))
         outbox.extend(self._changelog, self._keys, records)
+        if writes.obsolete_keys:
+            outbox.extend(self._guidance, writes.obsolete_keys, repeat(None))
 
         await self._transactions.enlist(outbox.batches)
         spans = await self._transactions.write(outbox)
@@ -57,7 +114,7 @@ class Committer:
         if is_snapshot:
             self._bytes_until_snapshot = max(MIN_CHANGELOG_BYTES, 2 * size_bytes)
             self._trim(self._changelog, spans[self._changelog].start)
-        if is_trim_due:
+        if time.monotonic() > self._trim_due_s:
             self._trim_due_s = time.monotonic() + _TRIM_EVERY_S
             self._trim(self._routed, checkpoint.resume_offset)
 

@@ -8,6 +8,8 @@ from stream_matcher.service.wire import Pack
 _PREVIEW_BYTES = 4096
 _MAX_CAUSE_LENGTH = 500
 
+_encode = msgspec.json.Encoder().encode
+
 
 class DeadLetter(msgspec.Struct):
     cause: str
@@ -34,3 +36,16 @@ def dead_letter(pack: Pack, row: int, cause: str) -> DeadLetter:
         value_base64=value[:MAX_VALUE_BYTES],
         truncated=len(value) > MAX_VALUE_BYTES,
     )
+
+
+def encode_dead_letter(letter: DeadLetter, max_bytes: int) -> bytes:
+    """As JSON. If that is too long, the record's value is cut, and then its key."""
+    encoded = _encode(letter)
+    for field in "value_base64", "value", "key":
+        while len(encoded) > max_bytes and (content := getattr(letter, field)):
+            # Escapes make a field's size hard to foresee, so each pass cuts it in proportion.
+            size_bytes = len(_encode(content))
+            kept = len(content) * max(0, size_bytes - (len(encoded) - max_bytes)) // size_bytes
+            letter = msgspec.structs.replace(letter, truncated=True, **{field: content[:kept]})
+            encoded = _encode(letter)
+    return encoded

@@ -3,21 +3,24 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import partial
 
 from stream_matcher.errors import ServiceError
 from stream_matcher.matching.plan import Plan
 from stream_matcher.service import topics, wire
+from stream_matcher.service.batch import Batch, Deliver
 from stream_matcher.service.clock import now_ms
-from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster, KafkaFailure
+from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster, KafkaFailure, Partition
 from stream_matcher.service.kafka.reader import Fetched, Reader
 from stream_matcher.service.kafka.writer import Transactions
 from stream_matcher.service.monitoring.counters import Counters
 from stream_matcher.service.monitoring.health import Heartbeat
 from stream_matcher.service.settings import WorkerSettings
 from stream_matcher.service.shard.changelog import Checkpoint, SavedShard
-from stream_matcher.service.shard.committer import Committer
+from stream_matcher.service.shard.committer import Committer, Transaction
 from stream_matcher.service.shard.live_market import LiveMarket
 from stream_matcher.service.shard.plans import PlanLoader
 from stream_matcher.service.shard.shard import RoutedRecord, Shard, Table
@@ -34,12 +37,20 @@ _OPEN_TRANSACTION_PATIENCE_S = 5
 _RECHECK_S = 0.02
 
 
-@dataclass(frozen=True)
-class RoutedBatch:
-    """One event of the `decide` agent."""
+class RoutedBatch(Batch):
+    """One event of the `decide` agent: the next records of one shard."""
 
-    shard: Shard
-    records: list[RoutedRecord]
+    def __init__(
+        self, routed: Partition, records: list[RoutedRecord], shard: Shard, committer: Committer
+    ) -> None:
+        super().__init__(routed, records[0].offset)
+        self.records = records
+        self.shard = shard
+        self._committer = committer
+
+    def begin_transaction(self) -> Transaction:
+        self.records.clear()  # so that shards that wait for Kafka hold little memory
+        return self._committer.begin()
 
 
 @dataclass(frozen=True)
@@ -49,28 +60,42 @@ class WorkerContext:
     settings: WorkerSettings
     table: Table
     counters: Counters
-    decide: Callable[[RoutedBatch], Awaitable[Writes]]
+    deliver: Deliver
+    sensing_commit: Callable[[], AbstractContextManager[None]]
 
 
 class ShardRunner:
     """After a failure, `run` it again: memory is dropped and goes back to the last commit."""
 
     def __init__(self, number: int, context: WorkerContext, heartbeat: Heartbeat) -> None:
-        self.committing = asyncio.Lock()  # held by whoever wants the runner between batches
         self._number = number
         self._context = context
         self._heartbeat = heartbeat
+        self._in_batch = asyncio.Lock()
         self._known_plans: dict[str, Plan] = {}  # by publication, to recover without loading
 
+    async def finish_batch(self) -> None:
+        """Wait until the batch in flight has ended, and let no other begin."""
+        await self._in_batch.acquire()
+
     async def run(self, cluster: Cluster) -> None:
-        name = cluster.connection.name(f"{topics.GROUP}-shard-{self._number}")
+        name = cluster.connection.transactional_id(f"shard-{self._number}")
         # Fence first. Only then is the changelog's end final.
         transactions = await Transactions.fence(cluster, name, _TRANSACTION_TIMEOUT_MS)
         await self._wait_out_open_transactions(cluster)
         saved = await self._read_changelog(cluster)
         shard = Shard(self._context.table, saved.checkpoint, self._context.settings)
         plans = PlanLoader(cluster, self._context.settings)
-        committer = Committer(cluster, transactions, self._number, saved.size_bytes)
+        committer = Committer(
+            cluster,
+            transactions,
+            shard,
+            number=self._number,
+            changelog_bytes=saved.size_bytes,
+            compression=self._context.settings.compression,
+            around_commit=self._context.sensing_commit,
+            on_commit=partial(self._report, shard),
+        )
         try:
             await self._restore(shard, saved, plans)
             await self._serve(cluster, shard, plans, committer, saved.checkpoint.resume_offset)
@@ -108,7 +133,7 @@ class ShardRunner:
                     for record in fetched.values:
                         saved.apply(record)
                     if fetched.values:
-                        self._heartbeat.beat(backlog=self._heartbeat.backlog, is_ready=False)
+                        self._heartbeat.beat_recovering()
         if saved.unopened:
             raise ServiceError(
                 f"{partition} has lost the start of the state of {min(saved.unopened)!r}. "
@@ -126,7 +151,7 @@ class ShardRunner:
             )
             self._context.counters.refused_plans += state is None
             shard.add(LiveMarket(market, state))
-            self._heartbeat.beat(backlog=self._heartbeat.backlog, is_ready=False)
+            self._heartbeat.beat_recovering()
         self._known_plans.clear()
         self._context.counters.recoveries += 1
         log.info("shard %d recovered %d markets", self._number, len(saved.markets))
@@ -145,17 +170,18 @@ class ShardRunner:
                 # Each market in a batch has a fixed cost, so with plenty to come, let it fill.
                 is_plenty = shard.router_backlog > _PLENTY_OF_RECORDS
                 for fetched in await reader.poll(min_bytes=_BATCH_BYTES if is_plenty else 1):
+                    self._heartbeat.backlog = fetched.backlog
                     async for records in _prepare(fetched, shard, plans, self._heartbeat):
-                        async with self.committing:
-                            writes = await self._context.decide(RoutedBatch(shard, records))
-                            records.clear()  # so that waiting shards hold little memory
-                            await committer.commit(shard, writes)
-                            self._report(shard, writes, fetched.backlog)
+                        async with self._in_batch:
+                            batch = RoutedBatch(routed, records, shard, committer)
+                            await self._context.deliver(batch)
                     if fetched.backlog or not shard.merger.is_stalled:
                         self._heartbeat.beat(backlog=fetched.backlog)
 
-    def _report(self, shard: Shard, writes: Writes, backlog: int) -> None:
-        committed_ms = now_ms()
+    def _report(self, shard: Shard, writes: Writes) -> None:
+        committed_ms, backlog = now_ms(), self._heartbeat.backlog
+        if writes:
+            self._heartbeat.beat(backlog=backlog, has_worked=True)
         self._context.counters.add(writes, committed_ms, self._context.table)
         waiting_since_ms = shard.merger.oldest_held_ms or committed_ms
         if backlog or shard.merger.is_behind:
@@ -181,7 +207,7 @@ async def _prepare(
             plans.preload(message.publication)
         elif isinstance(message, wire.Switch) and shard.is_new(offset):
             loaded = await plans.load(message.publication)
-            heartbeat.beat(backlog=fetched.backlog)
+            heartbeat.beat_recovering()
             plan_bytes += message.publication.size_bytes
         records.append(RoutedRecord(offset, len(value or b""), message, loaded))
         if plan_bytes > _PLAN_BYTES_PER_BATCH:

@@ -16,7 +16,7 @@ from stream_matcher.service.shard.changelog import Change, Checkpoint, Retired
 from stream_matcher.service.shard.intake import ImpressionBatch, Intake
 from stream_matcher.service.shard.live_market import LiveMarket
 from stream_matcher.service.shard.merging import Merger
-from stream_matcher.service.shard.writes import Writes
+from stream_matcher.service.shard.writes import MarketCounters, Writes
 
 log = logging.getLogger(__name__)
 
@@ -161,7 +161,8 @@ class Shard:
             assert market.state is not None
             writes.changes += market.new_changes()
             counters = market.state.engine.counters
-            writes.market_counters.append((name, counters.copy(), market.state.plan.lp_value))
+            lp_value = market.state.plan.lp_value
+            writes.market_counters.append(MarketCounters(name, counters.copy(), lp_value))
             counters.fill(0)
             (self._with_offers.add if market.state.offers else self._with_offers.discard)(name)
         self._touched.clear()

@@ -1,22 +1,36 @@
 """All that one transaction of a shard writes, and what to count once it has committed."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import repeat
-from typing import Any
+from typing import NamedTuple, Protocol
 
 import msgspec
 
 from stream_matcher.market.events import Decision
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.service import topics
-from stream_matcher.service.kafka.cluster import Cluster
-from stream_matcher.service.kafka.writer import Outbox
+from stream_matcher.service.kafka.writer import Headers
 from stream_matcher.service.shard.changelog import Change
-from stream_matcher.service.shard.dead_letters import DeadLetter
+from stream_matcher.service.shard.dead_letters import DeadLetter, encode_dead_letter
 
 _encode = msgspec.json.Encoder().encode
+
+
+class Records(NamedTuple):
+    keys: Iterable[bytes]
+    values: Iterable[bytes]
+    headers: Iterable[Headers] = repeat([])
+
+
+class Output(Protocol):
+    """What a batch has for one of the public topics."""
+
+    def __len__(self) -> int: ...
+
+    def records(self, max_bytes: int) -> Records:
+        """Whatever can be cut is cut, so that no record has more than `max_bytes`."""
 
 
 @dataclass(slots=True)
@@ -24,19 +38,44 @@ class Decisions:
     decisions: list[Decision] = field(default_factory=list)
     times_ms: list[int] = field(default_factory=list)
 
+    def __len__(self) -> int:
+        return len(self.decisions)
+
+    def records(self, max_bytes: int) -> Records:
+        headers = {ms: [(topics.TIME_HEADER, b"%d" % ms)] for ms in set(self.times_ms)}
+        return _keyed_by_id(self.decisions)._replace(
+            headers=map(headers.__getitem__, self.times_ms)
+        )
+
+
+class Settlements(list[Decision]):
+    def records(self, max_bytes: int) -> Records:
+        return _keyed_by_id(self)
+
+
+class DeadLetters(list[DeadLetter]):
+    def records(self, max_bytes: int) -> Records:
+        keys = [f"{letter.topic}/{letter.partition}/{letter.offset}".encode() for letter in self]
+        room_bytes = (max_bytes - len(key) for key in keys)
+        return Records(keys, map(encode_dead_letter, self, room_bytes))
+
+
+class MarketCounters(NamedTuple):
+    market: str
+    counters: Floats
+    lp_value: float
+
 
 @dataclass(slots=True)
 class Writes:
     live: Decisions = field(default_factory=Decisions)
     replayed: Decisions = field(default_factory=Decisions)
-    settlements: list[Decision] = field(default_factory=list)
-    dead_letters: list[DeadLetter] = field(default_factory=list)
+    settlements: Settlements = field(default_factory=Settlements)
+    dead_letters: DeadLetters = field(default_factory=DeadLetters)
     changes: list[Change] = field(default_factory=list)
     obsolete_keys: list[bytes] = field(default_factory=list)  # of plans on the guidance topic
 
-    market_counters: list[tuple[str, Floats, float]] = field(
-        default_factory=list
-    )  # market, tally, LP value
+    market_counters: list[MarketCounters] = field(default_factory=list)
     timestamps_ms: list[Ints] = field(default_factory=list)
     ignored_outcomes: Counter[str] = field(default_factory=Counter)
     retired: list[str] = field(default_factory=list)
@@ -47,24 +86,6 @@ class Writes:
     def __bool__(self) -> bool:
         return bool(self.has_read_input or self.changes or self.obsolete_keys)
 
-    def take_outbox(self, cluster: Cluster, shard: int) -> Outbox:
-        """All but the changelog's records. The decisions are freed while the commit waits."""
-        outbox = Outbox(transactional=True)
 
-        def add(base: str, *columns: Any) -> None:
-            if columns[0]:
-                outbox.extend(topics.partition_for(cluster, base, shard), *columns)
-
-        for base, made in (topics.MATCHES, self.live), (topics.REPLAY_MATCHES, self.replayed):
-            headers = {ms: [(topics.TIME_HEADER, b"%d" % ms)] for ms in set(made.times_ms)}
-            add(base, *_records(made.decisions), map(headers.__getitem__, made.times_ms))
-        self.live, self.replayed = Decisions(), Decisions()
-        add(topics.SETTLEMENTS, *_records(self.settlements))
-        origins = [f"{d.topic}/{d.partition}/{d.offset}".encode() for d in self.dead_letters]
-        add(topics.DEAD_LETTERS, origins, map(_encode, self.dead_letters))
-        add(topics.GUIDANCE, self.obsolete_keys, repeat(None))
-        return outbox
-
-
-def _records(decisions: list[Decision]) -> tuple[list[bytes], Iterator[bytes]]:
-    return [decision.id.encode() for decision in decisions], map(_encode, decisions)
+def _keyed_by_id(decisions: list[Decision]) -> Records:
+    return Records([decision.id.encode() for decision in decisions], map(_encode, decisions))

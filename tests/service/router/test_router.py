@@ -6,8 +6,9 @@ from stream_matcher.service import topics
 from stream_matcher.service.kafka.cluster import discard
 from stream_matcher.service.monitoring.health import Heartbeat
 from stream_matcher.service.router.frontier import HighestOffsets
-from stream_matcher.service.router.packing import pack
-from stream_matcher.service.router.router import Router
+from stream_matcher.service.router.packing import Packer
+from stream_matcher.service.router.router import Router, RouterContext
+from stream_matcher.service.settings import WorkerSettings
 from tests.service.harness import PATIENCE_S, Site
 
 
@@ -20,15 +21,17 @@ class UncommittedGroup:
 
 def route_backlog(site, highest_offsets):
     """The offsets that one run of a router reads."""
-    offsets, heartbeat = [], Heartbeat("the router")
+    offsets, heartbeat = [], Heartbeat("the router", "router")
 
     async def route(batch):
-        offsets.extend(batch.fetched.offsets)
-        return pack(batch, shards=1, default_market="news")
+        offsets.extend(offset for fetched in batch._fetches for offset in fetched.offsets)
+        batch.commit_offsets()
+
+    context = RouterContext(Packer(WorkerSettings(), shards=1), route, highest_offsets)
 
     async def run(cluster):
         inputs = set(cluster.partitions(site.prefix + topics.IMPRESSIONS))
-        router = Router(cluster, UncommittedGroup(), route, heartbeat, highest_offsets)
+        router = Router(cluster, UncommittedGroup(), context, heartbeat)
         running = asyncio.create_task(router.run(inputs))
         while not heartbeat.is_ready or heartbeat.backlog:
             if running.done():
