@@ -127,23 +127,50 @@ def plan(
 ) -> Plan:
     """Solve a market's linear program, and turn the solution into a policy's guidance.
 
-    The paper's policies come from Brubach, Sankararaman, Srinivasan and Xu, *Online Stochastic
-    Matching: New Algorithms and Bounds*. docs/algorithms.md gives each one's guarantee.
+    The paper's policies start from this linear program, to which most of them add constraints::
+
+        maximize    Σ w·p·f      over the edges
+        subject to  Σ f ≤ r      at each type
+                    Σ p·f ≤ b    at each advertiser
+                    f ≥ 0
+
+    An edge has a weight w and a probability p, a type has a rate r, and an advertiser has a
+    capacity b. The solution f is the number of offers to expect on each edge in a period.
 
     Args:
         market: The market, from `Market.read`.
         policy: A policy's name. `"auto"` simulates those that fit and takes the one that earns
-            most. `"paper"` takes the one with the best guarantee.
+            most. `"paper"` takes the one with the best guarantee. The paper's policies, with their
+            guarantees, are `"vw"` (0.7299), `"ew"` (0.704), `"sm-uniform"` (0.702), `"ew-eta"`
+            (0.7), `"ew0"` (0.688) and `"sm"` (1 − 1/e). `"price"`, `"greedy"` and `"ranking"`
+            have none.
         seed: Fixes every random choice, in planning and in deciding. From 0 to 2**63 - 1.
         backfill: Give an impression that the policy declines to the best advertiser with room.
             Where that could earn less, the plan has no guarantee.
 
     Returns:
-        The plan. The same arguments give the same plan, byte for byte.
+        The plan. The same arguments give the same plan, byte for byte, under the same releases of
+        stream-matcher, NumPy and SciPy.
 
     Raises:
         InputError: The policy is unknown or does not fit the market, or the seed is out of range.
         TypeError: `market` is not a `Market`.
+
+    Notes:
+        A guarantee g says that a period earns at least g times `Plan.lp_value` on average, if the
+        period is long and its impressions are drawn independently from the forecast.
+
+        A warning is logged if the policy needs whole rates and the market's must be rounded, and
+        if the policy that `"auto"` chose falls short of `Plan.floor` in simulation.
+
+    References:
+        Brubach, Sankararaman, Srinivasan and Xu, *Online Stochastic Matching: New Algorithms and
+        Bounds*, July 2019. docs/algorithms.md relates its sections to the policies.
+
+    Examples:
+        >>> made = plan(Market.read("examples/news"), policy="sm")
+        >>> made.policy, round(made.guarantee, 3)
+        ('sm', 0.632)
     """
     return _as(Plan, planner.plan(market, policy, seed, backfill))
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from stream_matcher.evaluation.transport import TransportProblem, best_flow
 from stream_matcher.market.model import Market
 from stream_matcher.numerics.arrays import Ints
-from stream_matcher.planning.policies.sm import solve_sm_lp
+from stream_matcher.numerics.transport import TransportProblem, best_flow
+from stream_matcher.planning.lp.sm import solve_sm_lp
 
 # The LP's solver costs over a hundred looks at each edge. Augmenting paths get a part of that.
 _MAX_LOOKS = 30
@@ -21,18 +21,24 @@ class Hindsight:
 
     def __init__(self, market: Market) -> None:
         self._market = market
-        self._network = None
-        if (market.probability == 1).all():
-            self._network = TransportProblem(
-                *(market.type_start, market.edge_type, market.edge_advertiser),
-                *(market.weight, market.capacity.astype(np.float64)),
-            )
+        self._problem = transport_problem(market) if (market.probability == 1).all() else None
 
     def optimum(self, arrived: Ints) -> float:
         """The best value for these counts of impressions by type."""
-        if self._network is not None:
-            max_steps = _SOLVER_SET_UP_LOOKS + _MAX_LOOKS * len(self._network.weight)
-            flow = best_flow(self._network, arrived.astype(np.float64), max_steps)
+        if self._problem is not None:
+            max_steps = _SOLVER_SET_UP_LOOKS + _MAX_LOOKS * len(self._problem.weight)
+            flow = best_flow(self._problem, arrived.astype(np.float64), max_steps)
             if flow is not None:
-                return float((flow * self._network.weight).sum())
+                return float((flow * self._problem.weight).sum())
         return solve_sm_lp(self._market, arrived).value
+
+
+def transport_problem(market: Market) -> TransportProblem:
+    """The market as the solver by augmenting paths takes it, with every probability read as 1."""
+    return TransportProblem(
+        type_start=market.type_start,
+        edge_type=market.edge_type,
+        advertiser=market.edge_advertiser,
+        weight=market.weight,
+        capacity=market.capacity.astype(np.float64),
+    )

@@ -56,9 +56,26 @@ def simulate(
     processes: int = 1,
     on_trial: Callable[[], object] = lambda: None,
 ) -> Simulation:
-    """Run the policies on `trials` periods, with a fresh rounding in each.
+    """Run several policies on the same periods, drawn from the market's forecast.
 
-    Prices are learned once, and `auto` chooses once. The number of processes changes no result.
+    The paper's policies are rounded afresh for each period. Prices are learned once, and `auto`
+    chooses once.
+
+    Args:
+        market: The market, whose forecast is taken to be right.
+        policies: Names that `plan` takes.
+        trials: The number of periods.
+        seed: Fixes the plans and the periods.
+        backfill: As for `plan`.
+        checkpoints: At how many evenly spaced points of a period value and optimum are taken.
+        processes: The most processes to use. Their number changes no result.
+        on_trial: Called after each period, to show progress.
+
+    Returns:
+        The mean optimum, and a result for each policy in the order given.
+
+    Raises:
+        InputError: There is no trial or no policy, or `plan` refuses a policy.
     """
     if trials < 1 or not policies:
         raise InputError("a simulation needs at least one trial and one policy")
@@ -134,6 +151,15 @@ def _summarize(
     residuals = (values - ratio * optima) / (optimum or 1.0)
     ci95 = half_width(residuals) if len(values) > 1 else None
     return PolicyResult(
-        *(policy, plan.policy, value, optimum, ratio, ci95),
-        *(plan.lp_value, plan.guarantee, plan.floor, curves.mean(axis=0), matches),
+        policy=policy,
+        chosen=plan.policy,
+        value=value,
+        optimum=optimum,
+        ratio=ratio,
+        ci95=ci95,
+        lp_value=plan.lp_value,
+        guarantee=plan.guarantee,
+        floor=plan.floor,
+        value_curve=curves.mean(axis=0),
+        matches=matches,
     )

@@ -26,7 +26,6 @@ from stream_matcher.matching.rule import (
     Arrival,
     Graph,
     Rule,
-    RuleError,
     advertiser_of,
     has_room,
     probability_of,
@@ -36,6 +35,7 @@ from stream_matcher.matching.rules.greedy import best_available, first_available
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.numerics.compiled import inlined, kernel
 from stream_matcher.numerics.prefetch import prefetch
+from stream_matcher.registry import PolicyError
 
 UNKNOWN = -1  # in place of a type's index
 
@@ -134,7 +134,7 @@ def _decide(
     wanted = propose(rule, graph, ledger.rule_room, ledger.rule_state, arrival)
     first, stop = graph.type_start[arrival.type], graph.type_start[arrival.type + 1]
     if wanted != NO_EDGE and not first <= wanted < stop:
-        raise RuleError("the rule's propose must return an edge of the arriving type, or NO_EDGE")
+        raise PolicyError("a rule's propose must return an edge of the arriving type, or NO_EDGE")
     if wanted != NO_EDGE and not has_room(graph, ledger.rule_room, wanted):
         wanted = NO_EDGE
     edge = wanted

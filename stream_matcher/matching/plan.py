@@ -18,7 +18,7 @@ import numpy as np
 from stream_matcher.market.model import Market, Settings
 from stream_matcher.market.stored import check_stored_market
 from stream_matcher.matching.rule import Rule
-from stream_matcher.matching.rules import RULES
+from stream_matcher.matching.rules import rule_class, rule_key
 
 HASH_DIGITS = 12
 
@@ -105,7 +105,7 @@ def encode_content(plan: Plan) -> list[bytes | memoryview]:
         floor=plan.floor,
         comparison=tuple(Candidate(**_plain(asdict(entry))) for entry in plan.comparison),
         settings=market.settings,
-        rule=next(name for name, kind in RULES.items() if kind is type(plan.rule)),
+        rule=rule_key(plan.rule),
         rule_numbers=_plain({n: v for n, v in fields.items() if f"rule.{n}" not in arrays}),
         arrays=[(name, array.dtype.str, array.shape) for name, array in arrays.items()],
         advertisers=market.advertisers,
@@ -132,7 +132,7 @@ def decode_content(market_name: str, first_line: bytes, rest: memoryview) -> Pla
         market=market,
         policy=description.policy,
         seed=description.seed,
-        rule=RULES[description.rule](**fields, **description.rule_numbers),
+        rule=rule_class(description.rule, description.policy)(**fields, **description.rule_numbers),
         lp_value=description.lp_value,
         guarantee=description.guarantee,
         floor=description.floor,

@@ -10,6 +10,7 @@ import msgspec
 
 from stream_matcher.errors import InputError
 from stream_matcher.matching.plan import HASH_DIGITS, Plan, checksum, decode_content, encode_content
+from stream_matcher.registry import PolicyError
 
 FORMAT_VERSION = 1
 MAGIC = b"stream-matcher plan "
@@ -37,6 +38,8 @@ def decode_plan(data: bytes) -> Plan:
             raise ValueError("its checksum does not match")
         description = lines.readline()
         plan = decode_content(label.market, description, view[lines.tell() :])
+    except PolicyError:
+        raise
     except (ValueError, KeyError, TypeError, OverflowError) as error:
         raise InputError(f"the plan is corrupt: {error}") from None
     vars(plan)["hash"] = label.sha256[:HASH_DIGITS]  # a stored plan keeps its name in any release

@@ -17,7 +17,6 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from stream_matcher.errors import InputError
 from stream_matcher.numerics.arrays import Bytes, Floats, Indices, Ints
 from stream_matcher.numerics.compiled import inlined
 
@@ -30,10 +29,6 @@ CACHE_CELLS = 6
 CACHE_IS_VALID = 0
 
 Rule = tuple[Any, ...]
-
-
-class RuleError(InputError):
-    """A policy or its rule breaks the contract. The message says where, and how to mend it."""
 
 
 class Graph(NamedTuple):

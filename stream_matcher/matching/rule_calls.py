@@ -1,6 +1,7 @@
 """Calls a rule's methods from the compiled loop, and explains what is wrong with a faulty rule."""
 
 import inspect
+import math
 import re
 from collections.abc import Callable
 from typing import Any
@@ -9,9 +10,10 @@ import numba
 import numpy as np
 from numba.core.errors import NumbaError
 
-from stream_matcher.matching.rule import Arrival, Graph, Rule, RuleError
+from stream_matcher.matching.rule import Arrival, Graph, Rule
 from stream_matcher.numerics.arrays import Bytes, Ints
 from stream_matcher.numerics.compiled import INLINED_OPTIONS, compiled_as
+from stream_matcher.registry import PolicyError
 
 _PARAMETERS = {
     "propose": ("self", "graph", "room", "rule_state", "arrival"),
@@ -24,32 +26,39 @@ _WHAT_COMPILES = (
     "@inlined. They may not make an array, a list or a dict."
 )
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
+_ERROR_CLASS = re.compile(r"^\w+Error: ")
+_ALLOCATION = ("NRT required", "Only accept returning of array")
 _PREAMBLE = ("Failed in ", "No implementation of function", "During: ")
 
 
 def check_rule(rule: Any) -> None:
-    """Raise `RuleError` unless the rule has the fields and methods that the loop and a plan need.
+    """Raise `PolicyError` unless the rule has the fields and methods that the loop and a plan need.
 
     The methods' bodies are checked when they are compiled, at the first decision.
     """
     name = type(rule).__name__
     if not (isinstance(rule, tuple) and getattr(rule, "_fields", None)):
-        raise RuleError(f"the rule {name} must be a NamedTuple with at least one field")
+        raise PolicyError(f"the rule {name} must be a NamedTuple with at least one field")
     for field, value in zip(rule._fields, rule, strict=True):  # type: ignore[attr-defined]
-        is_plain = type(value) in (bool, int, float, np.ndarray) or isinstance(value, np.generic)
-        if not is_plain or np.asarray(value).dtype.kind not in "biuf":
-            held = f"{value.dtype} array" if isinstance(value, np.ndarray) else type(value).__name__
-            raise RuleError(
-                f"{name}.{field} must be a number or a NumPy array of numbers, not {held}"
+        if not _is_storable(value):
+            held = f"an array of {value.dtype}" if isinstance(value, np.ndarray) else repr(value)
+            raise PolicyError(
+                f"{name}.{field} must be a bool, an int, a finite float or a NumPy array of "
+                f"numbers, not {held:.60}"
             )
-        if np.ndim(value) == 0 and (isinstance(value, np.ndarray) or not np.isfinite(value)):
-            raise RuleError(f"{name}.{field} must be a finite number, not {value!r}")
     is_stateful = hasattr(rule, "state_size") or hasattr(rule, "resume")
     for method, parameters in _PARAMETERS.items():
         function = getattr(type(rule), method, None)
         is_needed = method == "propose" or (is_stateful and method != "prefetch")
         if (is_needed or function) and not _takes(function, len(parameters)):
-            raise RuleError(f"{name} needs a method {method}({', '.join(parameters)})")
+            raise PolicyError(f"{name} needs a method {method}({', '.join(parameters)})")
+
+
+def _is_storable(value: object) -> bool:
+    """Whether a plan's file gives the value back as it was, and Numba can read it."""
+    if isinstance(value, np.ndarray):
+        return value.ndim > 0 and (value.dtype.kind in "biu" or value.dtype.char in "fd")
+    return isinstance(value, int | float | np.int64 | np.bool_) and math.isfinite(value)
 
 
 def _takes(function: object, count: int) -> bool:
@@ -60,7 +69,7 @@ def _choose_propose(*types: Any) -> Callable[..., Any]:
     method = _compile("propose", types)
     returned = method.nopython_signatures[0].return_type
     if not isinstance(returned, numba.types.Integer):
-        raise RuleError(
+        raise PolicyError(
             f"{_place(method.py_func)} must return an edge's index or NO_EDGE on every path, "
             f"and it returns {returned}"
         )
@@ -93,7 +102,7 @@ def _compile(name: str, types: tuple[Any, ...]) -> Any:
     try:
         method.compile(types)
     except NumbaError as error:
-        raise RuleError(
+        raise PolicyError(
             f"{_place(function, error)} cannot be compiled: {_cause(error)}\n{_WHAT_COMPILES}"
         ) from None
     return method
@@ -110,7 +119,7 @@ def _place(function: Any, error: Exception | None = None) -> str:
 def _cause(error: Exception) -> str:
     """The one line of Numba's long report that says what is wrong."""
     text = _COLOUR.sub("", str(error))
-    if "NRT required" in text:
+    if any(words in text for words in _ALLOCATION):
         return "it allocates memory"
     lines = [line.strip() for line in text.splitlines() if line.strip()]
     # A mistake in a helper comes after the call of that helper, and is the more telling.
@@ -120,5 +129,5 @@ def _cause(error: Exception) -> str:
             call = re.sub(r"\(.*\)", lambda found: found[0][:120], line.removeprefix(">>> "))
             return f"these types do not fit: {call}"
         if not any(words in line for words in _PREAMBLE):
-            return re.sub(r" of type (\w+)\(.*", r" of \1", line)
+            return re.sub(r" of type (\w+)\(.*", r" of \1", _ERROR_CLASS.sub("", line))
     return type(error).__name__

@@ -7,6 +7,9 @@ that are steeper, then pushes the excess downhill, raising nodes that have no wa
 Three things keep the work close to linear in the arcs. The hub, which touches every vertex, stays
 at height 0 and is never scanned: excess is pushed to it, then deficits are pulled from it. Heights
 are reset from distances now and then. And it stops as soon as the duality gap proves the value.
+
+It solves the planner's LPs. `transport.py` is the other flow solver, and
+`python -m benchmarks.flows` tries each on the other's job.
 """
 
 from typing import Any, NamedTuple
@@ -60,7 +63,7 @@ class _Buckets(NamedTuple):
 
 
 def min_cost_circulation(network: Network) -> Floats:
-    """The flow on each arc."""
+    """The flow on each arc of the cheapest circulation. Raises `RuntimeError` if it stalls."""
     nodes = int(max(network.tail.max(), network.head.max())) + 1
     # Flows are whole units. A power of two keeps whole capacities exact.
     scale = 2.0 ** min(900, int(np.log2(_TOTAL_UNITS) - np.log2(network.capacity.sum())))
@@ -86,8 +89,12 @@ def _residual(network: Network, nodes: int, units: Ints) -> tuple[_Residual, Ind
     height = np.zeros(nodes)
     np.minimum.at(height, network.tail, network.cost)  # so that only the hub's arcs start downhill
     graph = _Residual(
-        *(first, np.zeros(first[-1], dtype=_ARC), height, np.zeros(nodes, dtype=np.int64)),
-        *(first[:-1].copy(), np.zeros(nodes, dtype=np.int32)),
+        first=first,
+        arcs=np.zeros(first[-1], dtype=_ARC),
+        height=height,
+        excess=np.zeros(nodes, dtype=np.int64),
+        current=first[:-1].copy(),
+        queue=np.zeros(nodes, dtype=np.int32),
     )
     forward = np.empty(len(units), dtype=np.int32)
     _link(network, units, graph.current, graph.arcs, forward)

@@ -6,6 +6,8 @@ from typing import Any
 
 import click
 
+from stream_matcher.registry import POLICY_NAMES
+
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
 
@@ -32,7 +34,7 @@ json_option = click.option(
 policy_option = setting(
     "--policy",
     metavar="P",
-    help="auto (default), price, paper, ew, ew0, ew-eta, vw, sm, sm-uniform, greedy or ranking.",
+    help=f"One of {', '.join(POLICY_NAMES)}. The default is auto.",
 )
 seed_option = setting(
     "--seed",

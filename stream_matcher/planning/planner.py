@@ -1,69 +1,35 @@
 """From a market to a plan: check that the policy fits, solve its LP, round the solution."""
 
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from stream_matcher.errors import InputError
 from stream_matcher.market.model import Market
+from stream_matcher.matching.engine import Engine
 from stream_matcher.matching.plan import Plan
 from stream_matcher.matching.rule import Rule
-from stream_matcher.matching.rules.greedy import GreedyRule
-from stream_matcher.matching.rules.ranking import RankingRule
-from stream_matcher.numerics.arrays import Floats
+from stream_matcher.matching.rule_calls import check_rule
+from stream_matcher.matching.rules import OWN_RULE, rule_key
 from stream_matcher.planning import requirements
 from stream_matcher.planning.lp.flow import solve_main_lp
 from stream_matcher.planning.lp.problem import Solution
-from stream_matcher.planning.policies import auto, ew, price, sm, sm_uniform, vw
+from stream_matcher.planning.lp.sm import solve_sm_lp
+from stream_matcher.planning.lp.uniform import solve_uniform_lp
+from stream_matcher.planning.policies import auto
+from stream_matcher.planning.policy import Lp, Policy
+from stream_matcher.registry import POLICY_NAMES, REGISTERED, PolicyError, load_policy
 
 DEFAULT_POLICY = "auto"
-
-Lp = Callable[[Market], Solution]
-
-
-@dataclass(frozen=True)
-class Policy:
-    guide: Callable[[Market, Floats, np.random.Generator], Rule]  # from the f of its LP
-    lp: Lp = sm.solve_sm_lp
-    guarantee: float | None = None  # expected value over the value of its LP
-    requires: tuple[requirements.Requirement, ...] = ()
-    whole_rates: bool = False  # others are rounded, which voids the guarantee
-
-
-_ON_COPIES = (requirements.sure_edges, requirements.few_copies)
-
-POLICIES: dict[str, Policy] = {
-    "ew0": Policy(ew.ew0, solve_main_lp, ew.EW0_GUARANTEE, _ON_COPIES, whole_rates=True),
-    "ew-eta": Policy(ew.ew_eta, solve_main_lp, ew.EW_ETA_GUARANTEE, _ON_COPIES, whole_rates=True),
-    "ew": Policy(ew.ew, solve_main_lp, ew.EW_GUARANTEE, _ON_COPIES, whole_rates=True),
-    "vw": Policy(
-        vw.vw,
-        solve_main_lp,
-        vw.VW_GUARANTEE,
-        (*_ON_COPIES, requirements.vertex_weights),
-        whole_rates=True,
-    ),
-    "sm": Policy(sm.sm, guarantee=sm.SM_GUARANTEE),
-    "sm-uniform": Policy(
-        sm_uniform.sm_uniform,
-        sm_uniform.solve_uniform_lp,
-        sm_uniform.SM_UNIFORM_GUARANTEE,
-        (requirements.unit_capacities, requirements.one_weight, requirements.one_probability),
-        whole_rates=True,
-    ),
-    "price": Policy(price.price),
-    "greedy": Policy(lambda *_: GreedyRule()),
-    "ranking": Policy(lambda *_: RankingRule()),
-}
+POLICIES: dict[str, Policy] = {name: load_policy(name) for name in REGISTERED}
 
 
 def plan(
     market: Market, policy: str = DEFAULT_POLICY, seed: int = 0, backfill: bool = False
 ) -> Plan:
-    """Plan a market. The same market, policy and seed give the same plan, byte for byte."""
+    """Plan a market once. `stream_matcher.plan` wraps this, and documents the arguments."""
     if not isinstance(market, Market):
         raise TypeError(f"plan takes a Market, such as Market.read(folder), not {market!r}")
     return Planner(market).plan(policy, seed, backfill)
@@ -78,26 +44,35 @@ class Planner:
         self._misfits: dict[requirements.Requirement, str | None] = {}
 
     def plan(self, policy: str = DEFAULT_POLICY, seed: int = 0, backfill: bool = False) -> Plan:
+        """A plan for this market. It takes, returns and raises what `stream_matcher.plan` does."""
         if not (isinstance(seed, int | np.integer) and 0 <= seed < 2**63):
             raise InputError(f"the seed must be a whole number from 0 to 2**63 - 1, not {seed!r}")
         if policy == "auto":
-            return self._plan_best(self.fitting(), seed, backfill)
+            best = self._plan_best(self.fitting(), seed, backfill)
+            auto.check_floor(best)
+            return best
         name = self.resolve(policy)
-        chosen = POLICIES[name]
-        market = self._whole_market if chosen.whole_rates else self.market
-        rule = chosen.guide(market, self.solve(chosen.lp, market).f, np.random.default_rng(seed))
-        guarantee = self.guarantee(name, backfill)
-        lp_value = self.solve(chosen.lp if guarantee else sm.solve_sm_lp).value
-        return Plan(
-            self.market, name, int(seed), rule, lp_value, guarantee, guarantee, bool(backfill)
+        rule, guarantee = self._guide(name, seed), self.guarantee(name, backfill)
+        made = Plan(
+            market=self.market,
+            policy=name,
+            seed=int(seed),
+            rule=rule,
+            lp_value=self.solve(POLICIES[name].lp if guarantee else solve_sm_lp).value,
+            guarantee=guarantee,
+            floor=guarantee,
+            backfill=bool(backfill),
         )
+        if rule_key(rule) == OWN_RULE:
+            Engine(made).decide([])  # compiles it, so that no worker is the first to find a mistake
+        return made
 
     def resolve(self, policy: str) -> str:
-        """The entry of `POLICIES` that a name stands for. It is an error if that does not fit."""
+        """The entry of `POLICIES` that a name stands for. Raises `InputError` for a misfit."""
         if policy == "paper":
             return max(self.fitting(), key=lambda name: POLICIES[name].guarantee or 0.0)
         if policy not in POLICIES:
-            names = ", ".join(["auto", "paper", *POLICIES])
+            names = ", ".join(POLICY_NAMES)
             raise InputError(f"there is no policy {policy!r}: choose one of {names}")
         if cause := self._misfit(POLICIES[policy].requires):
             raise InputError(
@@ -125,12 +100,25 @@ class Planner:
         return POLICIES[name].guarantee
 
     def solve(self, lp: Lp, market: Market | None = None) -> Solution:
+        """The LP's solution, for this market unless another is given."""
         market = market or self.market
-        if lp is sm_uniform.solve_uniform_lp and not self._misfit((requirements.sure_edges,)):
+        if lp is solve_uniform_lp and not self._misfit((requirements.sure_edges,)):
             lp = solve_main_lp  # at p = 1 they are the same
         if (lp, market) not in self._solutions:
             self._solutions[lp, market] = lp(market)
         return self._solutions[lp, market]
+
+    def _guide(self, name: str, seed: int) -> Rule:
+        policy = POLICIES[name]
+        market = self._whole_market if policy.whole_rates else self.market
+        rule = policy.guide(market, self.solve(policy.lp, market).f, np.random.default_rng(seed))
+        if type(rule) is not policy.rule:
+            raise PolicyError(
+                f"the guide of policy {name} must return a {policy.rule.__name__}, "
+                f"not a {type(rule).__name__}"
+            )
+        check_rule(rule)
+        return rule
 
     def _plan_best(self, names: list[str], seed: int, backfill: bool) -> Plan:
         """The plan that earns most in simulation, and so at least what any guarantee promises."""
@@ -162,7 +150,9 @@ class Planner:
         logging.getLogger(__name__).warning(
             "market %r has fractional rates (%d of %d). The policy needs whole ones, so they are "
             "rounded and no guarantee holds. Policy sm takes them as they are.",
-            *(self.market.name, self._fractional_rates, len(self.market.types)),
+            self.market.name,
+            self._fractional_rates,
+            len(self.market.types),
         )
         # A type that is expected at all keeps a copy, or it could never be matched.
         rate = np.maximum(np.rint(self.market.rate), self.market.rate > 0)

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from stream_matcher import InputError, Matcher, Plan
-from stream_matcher.matching.rules import RULES
 from stream_matcher.matching.state import Limits, MarketState
+from stream_matcher.planning.planner import POLICIES
 from stream_matcher.service import wire
 from stream_matcher.service.router.frontier import read_bookmark
 from stream_matcher.service.settings import WorkerSettings
@@ -42,7 +42,8 @@ def test_the_samples_of_version_1_are_as_they_were_released():
 
 
 def test_every_kind_of_rule_has_a_sample():
-    assert {type(Plan.read(path).rule) for path in V1.glob("*.plan")} == set(RULES.values())
+    sampled = {type(Plan.read(path).rule) for path in V1.parent.glob("*/*.plan")}
+    assert sampled == {policy.rule for policy in POLICIES.values()}
 
 
 @pytest.mark.parametrize("kept_bytes", [0, 10, 30, 200, -1])

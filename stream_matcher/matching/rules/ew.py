@@ -1,7 +1,8 @@
-"""The online phase of EW0, EW1 and EW2: the i-th arrival of a type's copy has one edge to try.
+"""The online phase of EW0 (section 3.1 of the paper), EW1 (3.3.2) and EW2 (3.3.3).
 
-The paper draws the mix, the order of the matchings and EW2's choices once. Here each period draws
-them anew, so that one unlucky draw does not spoil a plan.
+The i-th arrival of a type's copy has one edge to try. The paper draws the mix, the order of the
+matchings and EW2's choices once. Here each period draws them anew, so that one unlucky draw does
+not spoil a plan.
 """
 
 from typing import NamedTuple

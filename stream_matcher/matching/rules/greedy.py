@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from stream_matcher.matching.draws import TIE_STREAM, draw
-from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, has_room
+from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, edges_of, has_room
 from stream_matcher.numerics.arrays import Bytes, Ints
 from stream_matcher.numerics.compiled import inlined
 from stream_matcher.numerics.prefetch import prefetch_lines
@@ -35,7 +35,7 @@ def prefetch_edges(graph: Graph, arriving_type: int) -> None:
 
 @inlined
 def first_available(graph: Graph, room: Ints, arriving_type: int) -> int:
-    for edge in range(graph.type_start[arriving_type], graph.type_start[arriving_type + 1]):
+    for edge in edges_of(graph, arriving_type):
         if has_room(graph, room, edge):
             return edge
     return NO_EDGE

@@ -16,6 +16,7 @@ from stream_matcher.matching.rule import (
     Arrival,
     Graph,
     advertiser_of,
+    edges_of,
     has_room,
     probability_of,
 )
@@ -79,7 +80,7 @@ class PriceRule(NamedTuple):
         prefetch_edges(graph, later.type)
         if _has_one_level(self) and not graph.cache[CACHE_IS_VALID]:
             row = quote_at(self, (soon.position + 0.5) / self.horizon, len(self.table) // 2).row
-            for edge in range(graph.type_start[soon.type], graph.type_start[soon.type + 1]):
+            for edge in edges_of(graph, soon.type):
                 prefetch(row, graph.advertiser[edge])
                 prefetch(room, graph.advertiser[edge])
 
@@ -193,7 +194,7 @@ def best_bargain(
     compiler turns those into vector instructions.
     """
     earliest = latest = 0
-    for edge in range(graph.type_start[arrival.type], graph.type_start[arrival.type + 1]):
+    for edge in edges_of(graph, arrival.type):
         rank = _rank(profit(rule, quote, graph, room, edge, is_listed))
         earliest, latest = max(earliest, rank | (edge ^ _EDGE_BITS)), max(latest, rank | edge)
     best, first, last = latest & ~_EDGE_BITS, ~earliest & _EDGE_BITS, latest & _EDGE_BITS

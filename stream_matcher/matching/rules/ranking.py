@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from stream_matcher.matching.draws import RULE_STREAM, draw
-from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, has_room
+from stream_matcher.matching.rule import NO_EDGE, Arrival, Graph, edges_of, has_room
 from stream_matcher.matching.rules.greedy import prefetch_edges
 from stream_matcher.numerics.arrays import Bytes, Ints
 
@@ -18,7 +18,7 @@ class RankingRule(NamedTuple):
 
     def propose(self, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival) -> int:
         best, best_score, lowest_rank = NO_EDGE, -1.0, 1.0
-        for edge in range(graph.type_start[arrival.type], graph.type_start[arrival.type + 1]):
+        for edge in edges_of(graph, arrival.type):
             if graph.gain[edge] * _HIGHEST_FACTOR <= best_score:
                 break
             rank = draw(arrival.key, self.rank_stream, graph.advertiser[edge])

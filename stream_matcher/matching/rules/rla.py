@@ -1,4 +1,4 @@
-"""The online phase of VW: Jaillet and Lu's random lists, RLA[H']."""
+"""The online phase of VW (section 4.1 of the paper): Jaillet and Lu's random lists, RLA[H']."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""SM and its uniform variant: a random point on the type's line of f values picks the edge."""
+"""The online phase of the paper's sections 5 and 6: a random point picks one of a type's edges."""
 
 from typing import NamedTuple
 

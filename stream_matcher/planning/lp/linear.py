@@ -34,7 +34,9 @@ def central_optimum(matrix: Any, limits: Floats, highest: Floats) -> Floats:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", OptimizeWarning)  # that it passes on HiGHS's own option
         return _maximize(
-            *(np.ones(len(highest)), matrix, limits),
+            gain=np.ones(len(highest)),
+            matrix=matrix,
+            limits=limits,
             bounds=np.column_stack([np.zeros(len(highest)), highest]),
             options={"run_crossover": "off", "presolve": False},
         )

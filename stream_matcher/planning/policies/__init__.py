@@ -1,1 +1,5 @@
-"""The policies. Each turns a market into the guidance that its online rule follows."""
+"""Each policy's offline phase. `stream_matcher.registry` lists them.
+
+Sections and algorithms are numbered as in Brubach, Sankararaman, Srinivasan and Xu, "Online
+Stochastic Matching: New Algorithms and Bounds". docs/glossary.md has its symbols.
+"""

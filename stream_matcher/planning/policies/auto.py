@@ -1,10 +1,12 @@
 """The policy `auto`: try plans on the same arrivals, and keep the one that earns the most."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from stream_matcher.market.amounts import amount
 from stream_matcher.market.model import Market
 from stream_matcher.matching.plan import Candidate, Plan
 from stream_matcher.numerics.arrays import Floats, Ints
@@ -25,6 +27,19 @@ def best_of(plans: Sequence[Plan]) -> Plan:
     safest = max(plans, key=lambda plan: plan.guarantee or 0.0)
     best = plans[comparison.index(winner)]
     return replace(best, lp_value=safest.lp_value, floor=safest.guarantee, comparison=comparison)
+
+
+def check_floor(plan: Plan) -> None:
+    """Log a warning if the whole interval of the winner's simulated value lies below its floor."""
+    winner = next(entry for entry in plan.comparison if entry.policy == plan.policy)
+    if plan.floor and winner.value + winner.ci95 < plan.floor * plan.lp_value:
+        logging.getLogger(__name__).warning(
+            f"auto chose {plan.policy} for market {plan.market.name!r}, but in simulation it "
+            f"earned {amount(winner.value)} ± {amount(winner.ci95)} a period, which is below the "
+            f"floor of {amount(plan.floor * plan.lp_value)} ({plan.floor:.4g} of the LP value). "
+            "Do not rely on that floor. This can happen where much of the value lies in very rare "
+            "impressions or successes."
+        )
 
 
 def _compare(plans: Sequence[Plan]) -> tuple[Candidate, ...]:

@@ -1,5 +1,7 @@
 """The edge-weighted algorithms of the paper's section 3. `EwRule` is their online phase."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
@@ -8,12 +10,11 @@ from stream_matcher.market.model import Market
 from stream_matcher.matching.rules.copies import ADVERTISER, DUMMY, Copies
 from stream_matcher.matching.rules.ew import GAMMA_1, GAMMA_2, LARGE, EwRule
 from stream_matcher.numerics.arrays import Floats, Indices
+from stream_matcher.planning.lp.flow import solve_main_lp
+from stream_matcher.planning.policy import Policy
+from stream_matcher.planning.requirements import few_copies, sure_edges
 from stream_matcher.planning.rounding.copies import Neighbours, round_to_copies
 from stream_matcher.planning.rounding.matchings import split_into_matchings
-
-EW0_GUARANTEE = 0.688
-EW_ETA_GUARANTEE = 0.7
-EW_GUARANTEE = 0.704  # the paper prints 0.705, but its Claim for large edges gives this
 
 ETA = 0.0142
 H = 0.537815
@@ -22,12 +23,18 @@ Q = 0.149251  # the chance of EW2. The paper gives it to EW1, which would earn 0
 
 
 def ew0(market: Market, f: Floats, rng: np.random.Generator) -> EwRule:
-    """The warm-up: two matchings, for a type's first and second arrival."""
-    return _turns(round_to_copies(market, f, 2, rng), rng, q=0.0)
+    """EW0 (section 3.1), which earns 0.688 of the benchmark LP.
+
+    DR[2] rounds f to two matchings, for a type's first and second arrival.
+    """
+    return _on_matchings(round_to_copies(market, f, 2, rng), rng, q=0.0)
 
 
 def ew_eta(market: Market, f: Floats, rng: np.random.Generator) -> EwRule:
-    """EW0, after each edge with f > ½ has taken η from its neighbours."""
+    """The algorithm of section 3.2, which earns 0.7 of the benchmark LP.
+
+    It is EW0, after each edge with f > ½ has taken η from its neighbours.
+    """
     u, v = market.edge_advertiser, market.edge_type
     is_large = f > market.capacity[u] * market.rate[v] / 2
     shrink = 1 - ETA / (1 - f[is_large])
@@ -38,11 +45,28 @@ def ew_eta(market: Market, f: Floats, rng: np.random.Generator) -> EwRule:
 
 
 def ew(market: Market, f: Floats, rng: np.random.Generator, q: float = Q) -> EwRule:
-    """EW2[y1, y2] with probability q and otherwise EW1[h], on three matchings."""
-    return _turns(round_to_copies(market, f, 3, rng), rng, q)
+    """EW[q] (section 3.3), which earns 0.704 of the benchmark LP.
+
+    DR[3] rounds f to three matchings. EW2[y1, y2], which favours large edges, runs on them with
+    probability q, and otherwise EW1[h], which favours small ones. The paper prints 0.705, but its
+    claim for a large edge under EW1 gives 0.704.
+    """
+    return _on_matchings(round_to_copies(market, f, 3, rng), rng, q)
 
 
-def _turns(copies: Copies, rng: np.random.Generator, q: float) -> EwRule:
+EW0 = Policy(
+    guide=ew0,
+    rule=EwRule,
+    lp=solve_main_lp,
+    guarantee=0.688,
+    requires=(sure_edges, few_copies),
+    whole_rates=True,
+)
+EW_ETA = replace(EW0, guide=ew_eta, guarantee=0.7)
+EW = replace(EW0, guide=ew, guarantee=0.704)
+
+
+def _on_matchings(copies: Copies, rng: np.random.Generator, q: float) -> EwRule:
     copies = split_into_matchings(copies, rng)
     neighbours = Neighbours.of(copies)
     kind = np.where(neighbours.units > 1, LARGE, np.where(neighbours.has_large, GAMMA_2, GAMMA_1))

@@ -8,6 +8,8 @@ lesser of that bid and x[k − 1].
 The others' conduct depends on their own prices, so the planner goes in rounds. It plays some
 periods under the prices so far, walks them backward to solve every advertiser's equation at once,
 and averages the answer into the prices (fictitious play).
+
+This policy is not from the paper, and nothing is proved about it.
 """
 
 import math
@@ -19,7 +21,7 @@ import numpy as np
 from stream_matcher.market.model import Market
 from stream_matcher.matching.draws import OUTCOME_STREAM, draw
 from stream_matcher.matching.engine import build_graph
-from stream_matcher.matching.rule import NO_EDGE, UNIT, Arrival, Graph
+from stream_matcher.matching.rule import NO_EDGE, UNIT, Arrival, Graph, edges_of
 from stream_matcher.matching.rules.price import (
     FIRST,
     LAST,
@@ -34,6 +36,7 @@ from stream_matcher.matching.rules.price import (
 from stream_matcher.matching.traffic import cumulative_shares
 from stream_matcher.numerics.arrays import Floats, Indices, Ints
 from stream_matcher.numerics.compiled import inlined, kernel
+from stream_matcher.planning.policy import Policy
 from stream_matcher.planning.trials import draw_types
 
 # The table's size. Slices give way first, then levels, to keep it within 32 MB.
@@ -87,6 +90,9 @@ def price(market: Market, f: Floats, rng: np.random.Generator) -> PriceRule:
         with ThreadPoolExecutor() as threads:
             list(threads.map(learn, range(len(volumes))))
     return rule
+
+
+PRICE = Policy(guide=price, rule=PriceRule)
 
 
 def _zero_prices(market: Market, volumes: int) -> PriceRule:
@@ -250,7 +256,7 @@ def _bid(
     rule: PriceRule, graph: Graph, room: Ints, arriving_type: int, arrivals: float, worth: Floats
 ) -> None:
     """Let some arrivals bid for each neighbour, full or not."""
-    edges = range(graph.type_start[arriving_type], graph.type_start[arriving_type + 1])
+    edges = edges_of(graph, arriving_type)
     # Rivals are priced by this very walk. With the averaged prices, weighted markets oscillate.
     quote = Quote(worth, worth, 0.0, 1.0)  # type: ignore[arg-type]
     chosen, best, second = NO_EDGE, 0.0, 0.0

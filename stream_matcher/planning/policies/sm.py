@@ -1,54 +1,46 @@
-"""SM (the paper's section 5): any rates, weights and probabilities."""
+"""SM and its variant for uniform rewards. `SmRule` is their online phase."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from stream_matcher.market.model import Market
 from stream_matcher.matching.rules.sm import SmRule
-from stream_matcher.numerics.arrays import Floats, Indices, Ints
-from stream_matcher.planning.lp.flow import max_value_flow
-from stream_matcher.planning.lp.problem import Problem, Solution
-
-SM_GUARANTEE = 1 - math.exp(-1)
-
-
-def solve_sm_lp(market: Market, rate: Floats | Ints | None = None) -> Solution:
-    """SM's LP, for the market's rates or for others, such as the counts that really came.
-
-    maximize    Σ w·p·f
-    subject to  Σ p·f ≤ b at each advertiser
-                Σ f ≤ r at each type
-    """
-    lp = Problem.of(market, market.rate if rate is None else rate)
-    if not len(lp.edges):
-        return lp.solution(np.zeros(0))
-    # It is a flow where p depends on one side only: of offers, or else of successes.
-    sure, no_limits = replace(lp, probability=np.ones(len(lp.edges))), np.zeros(len(lp.edges), bool)
-    if (p := _shared_by(lp.advertiser, len(lp.capacity), lp.probability)) is not None:
-        return lp.solution(max_value_flow(replace(sure, capacity=lp.capacity / p), no_limits))
-    if (p := _shared_by(lp.type, len(lp.rate), lp.probability)) is not None:
-        successes = replace(sure, rate=lp.rate * p, gain=lp.gain / lp.probability)
-        return lp.solution(max_value_flow(successes, no_limits) / lp.probability)
-    from stream_matcher.planning.lp.linear import max_value_offers  # SciPy is slow to import
-
-    return lp.solution(max_value_offers(lp))
-
-
-def _shared_by(vertex: Indices, vertices: int, probability: Floats) -> Floats | None:
-    """Each vertex's p, if all of its edges agree on it."""
-    shared = np.ones(vertices)
-    shared[vertex] = probability
-    return shared if (shared[vertex] == probability).all() else None
+from stream_matcher.numerics.arrays import Floats
+from stream_matcher.planning.lp.uniform import solve_uniform_lp
+from stream_matcher.planning.policy import Policy
+from stream_matcher.planning.requirements import one_probability, one_weight, unit_capacities
 
 
 def sm(market: Market, f: Floats, rng: np.random.Generator) -> SmRule:
-    """Offer an arrival on edge e with probability f / r."""
-    return lay_out_line(market, f, choices=1)
+    """SM (section 5), which earns 1 − 1/e of its LP for any rates, weights and probabilities.
+
+    An arrival is offered on edge e with probability f / r.
+    """
+    return _lay_out_segments(market, f, choices=1)
 
 
-def lay_out_line(market: Market, f: Floats, choices: int) -> SmRule:
+def sm_uniform(market: Market, f: Floats, rng: np.random.Generator) -> SmRule:
+    """The algorithm of section 6, which earns 0.702 of its LP where all rewards are alike.
+
+    An arrival has two choices, half a turn apart on its type's segments, and takes the first that
+    is free.
+    """
+    return _lay_out_segments(market, f, choices=2)
+
+
+SM = Policy(guide=sm, rule=SmRule, guarantee=1 - math.exp(-1))
+SM_UNIFORM = Policy(
+    guide=sm_uniform,
+    rule=SmRule,
+    lp=solve_uniform_lp,
+    guarantee=0.702,
+    requires=(unit_capacities, one_weight, one_probability),
+    whole_rates=True,
+)
+
+
+def _lay_out_segments(market: Market, f: Floats, choices: int) -> SmRule:
     edges = np.flatnonzero(f)
     types = market.edge_type[edges]
     start = np.searchsorted(types, np.arange(len(market.types) + 1))

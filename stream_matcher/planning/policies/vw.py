@@ -9,10 +9,11 @@ from stream_matcher.market.model import Market
 from stream_matcher.matching.rules.copies import Copies
 from stream_matcher.matching.rules.rla import RlaRule
 from stream_matcher.numerics.arrays import Floats
+from stream_matcher.planning.lp.flow import solve_main_lp
+from stream_matcher.planning.policy import Policy
+from stream_matcher.planning.requirements import few_copies, sure_edges, vertex_weights
 from stream_matcher.planning.rounding.copies import Neighbours, round_to_copies
 from stream_matcher.planning.rounding.cycles import break_cycles
-
-VW_GUARANTEE = 0.7299
 
 X1, X2 = 0.2744, 0.15877
 
@@ -36,13 +37,26 @@ _CASES_11_AND_12 = ((1, 3), (2, 3))  # 11 if the small edge's advertiser has a l
 
 
 def vw(market: Market, f: Floats, rng: np.random.Generator) -> RlaRule:
-    """DR[3], the two modifications, and random lists."""
+    """VW (section 4.3), which earns 0.7299 of the benchmark LP where advertisers have one weight.
+
+    DR[3] rounds f to H. Two modifications turn H into H', from which RLA draws its lists.
+    """
     copies = break_cycles(round_to_copies(market, f, 3, rng))
     return RlaRule(*copies, second_modification(copies))
 
 
+VW = Policy(
+    guide=vw,
+    rule=RlaRule,
+    lp=solve_main_lp,
+    guarantee=0.7299,
+    requires=(sure_edges, few_copies, vertex_weights),
+    whole_rates=True,
+)
+
+
 def second_modification(copies: Copies) -> Floats:
-    """H' for each slot. The two slots of a large edge share its H'."""
+    """H' for each slot (section 4.2.2). The two slots of a large edge share its H'."""
     neighbours = Neighbours.of(copies)
     kind = ((neighbours.units - 1) * 3 + neighbours.total - 1) * 2 + neighbours.has_large
     shares: Floats = _shares_by_kinds()[kind[:, 0], kind[:, 1], kind[:, 2]]

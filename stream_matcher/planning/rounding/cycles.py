@@ -1,4 +1,4 @@
-"""VW's first modification: break the cycles of length 4, but for C1.
+"""VW's first modification (section 4.2.1): break the cycles of length 4, but for C1.
 
 A cycle has two types and two advertisers. C1 has two large edges, C2 one and C3 none.
 """

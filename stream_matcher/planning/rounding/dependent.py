@@ -1,4 +1,4 @@
-"""DR[k]: dependent rounding (Gandhi, Khuller, Parthasarathy and Srinivasan) of k · f."""
+"""DR[k] (section 2.6): Gandhi, Khuller, Parthasarathy and Srinivasan's rounding of k · f."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The paper's PM[F, k], but for its random order: G_F split into k matchings."""
+"""The paper's PM[F, k] (section 3.3.2), but for its random order: G_F split into k matchings."""
 
 import numpy as np
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from stream_matcher.evaluation.generate import advertising, demo
 from stream_matcher.planning.lp.flow import G1, G2, solve_main_lp
-from stream_matcher.planning.policies.sm import solve_sm_lp
-from stream_matcher.planning.policies.sm_uniform import solve_uniform_lp
+from stream_matcher.planning.lp.sm import solve_sm_lp
+from stream_matcher.planning.lp.uniform import solve_uniform_lp
 from tests.planning import written_out
 from tests.planning.graphs import at_advertisers, at_types, market_of, markets, seeded
 

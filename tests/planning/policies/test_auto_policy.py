@@ -8,9 +8,10 @@ from stream_matcher.evaluation.generate import advertising, demo
 from stream_matcher.evaluation.replay import replay
 from stream_matcher.market.logs import read_log
 from stream_matcher.market.model import build_market
-from stream_matcher.planning.planner import POLICIES, Planner, Policy
+from stream_matcher.matching.plan import Candidate
+from stream_matcher.planning.lp.sm import solve_sm_lp
+from stream_matcher.planning.planner import POLICIES, Planner
 from stream_matcher.planning.policies import auto, price
-from stream_matcher.planning.policies.sm import solve_sm_lp
 
 
 @pytest.fixture
@@ -35,7 +36,7 @@ def test_bad_prices_are_not_chosen(hasty, monkeypatch):
         rule = price.price(market, f, rng)
         return rule._replace(table=rule.table + np.float32(1000))
 
-    monkeypatch.setitem(POLICIES, "price", Policy(too_dear))
+    monkeypatch.setitem(POLICIES, "price", replace(price.PRICE, guide=too_dear))
     assert plan(demo(400)).policy != "price"
 
 
@@ -44,6 +45,21 @@ def test_fractional_rates_leave_sms_floor_and_no_warning(hasty, caplog):
     made = plan(replace(market, rate=market.rate * 0.7))
     assert made.floor == POLICIES["sm"].guarantee
     assert not caplog.records
+
+
+def test_a_winner_that_falls_short_of_the_floor_is_warned_of(hasty, caplog):
+    rare_and_dear = build_market("m", "ab", "xy", [0, 1], [0, 1], weight=[1, 1e9], rate=[1, 1e-7])
+    made = plan(rare_and_dear)
+    assert f"auto chose {made.policy} for market 'm', but in simulation it earned 1" in caplog.text
+    assert "below the floor of 63.8" in caplog.text
+
+
+@pytest.mark.parametrize(("ci95", "is_warned_of"), [(0.9, True), (1.1, False)])
+def test_a_shortfall_within_the_interval_is_not_warned_of(caplog, ci95, is_warned_of):
+    made = plan(build_market("m", "a", "x", [0], [0], weight=100), "sm")
+    winner = Candidate("sm", value=made.floor * 100 - 1, ci95=ci95, trials=9, guarantee=made.floor)
+    auto.check_floor(replace(made, comparison=(winner,)))
+    assert bool(caplog.records) == is_warned_of
 
 
 def test_backfill_on_edge_weights_leaves_no_floor(hasty):

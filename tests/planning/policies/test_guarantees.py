@@ -64,7 +64,7 @@ def test_ew_with_the_mix_as_printed_breaks_the_guarantee(monkeypatch):
 
 def test_vw_without_the_second_modification_breaks_the_guarantee(monkeypatch):
     monkeypatch.setattr(vw, "second_modification", lambda c: np.full((len(c.slots), 3), 1 / 3))
-    assert worst_ratio(planner_for("lopsided"), "vw") < vw.VW_GUARANTEE - 3 * NOISE
+    assert worst_ratio(planner_for("lopsided"), "vw") < vw.VW.guarantee - 3 * NOISE
 
 
 @pytest.mark.parametrize("policy", ["ew0", "ew-eta", "ew", "vw", "sm"])

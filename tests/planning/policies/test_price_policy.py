@@ -9,8 +9,10 @@ from stream_matcher.evaluation.optimum import Hindsight
 from stream_matcher.evaluation.simulate import simulate
 from stream_matcher.market.model import Settings, build_market
 from stream_matcher.market.times import DAY_MS
-from stream_matcher.matching.engine import Engine
+from stream_matcher.matching.engine import Engine, build_graph
 from stream_matcher.matching.plan_file import decode_plan, encode_plan
+from stream_matcher.matching.rule import UNIT
+from stream_matcher.matching.rules.price import PriceRule, profit, quote_at
 from stream_matcher.planning.policies import price
 from stream_matcher.planning.trials import Trial, draw_arrivals
 
@@ -87,6 +89,27 @@ def test_ties_are_drawn_evenly(hasty):
     market = build_market("m", "abc", "x", range(3), [0] * 3, rate=0, capacity=10**6)
     edges = Engine(plan(market, "price")).decide([0] * 30_000).edge
     np.testing.assert_allclose(np.bincount(edges), 10_000, atol=300)
+
+
+def test_prices_are_marked_down_by_the_share_that_earns_most(hasty, monkeypatch):
+    def table_with(*markdowns):
+        monkeypatch.setattr(price, "_MARKDOWNS", markdowns)
+        return plan(advertising(100), "price").rule.table
+
+    np.testing.assert_allclose(table_with(1, 0.01), 0.99 * table_with(0), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("gone", "volume", "units", "expected"),
+    [(0.5, 0, 1, 8), (0.5, 0, 4, 2), (0.5, 0.5, 1, 12), (0.75, 0, 2, 3)],
+    ids=["the last unit", "more room", "between two volumes", "half the traffic to come"],
+)
+def test_a_price_is_read_from_the_table_by_room_traffic_and_volume(gone, volume, units, expected):
+    table = np.array([[[8, 6, 4, 2, 0]], [[16, 12, 8, 4, 0]]], dtype=np.float32)
+    rule = PriceRule(table, np.array([[0.0, 3, 1]]), np.zeros(0), swing=0.0, horizon=1)
+    graph = build_graph(build_market("m", "a", "x", [0], [0], weight=20, capacity=4))
+    quote, room = quote_at(rule, gone, volume), np.array([units * UNIT])
+    assert 20 - profit(rule, quote, graph, room, 0, is_listed=False) == pytest.approx(expected)
 
 
 def test_a_clock_corrects_for_the_real_volume(hasty):

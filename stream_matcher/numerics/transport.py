@@ -3,7 +3,8 @@
 Types supply and advertisers take. Each advertiser has a price, 0 while it has room, and a type's
 flow always runs on the edges where its profit, weight less price, is highest. That is the
 Hungarian method with quantities. It needs no scaling to integers and no set-up, and a search ends
-at the first way out, so where paths are short it is tens of times faster than cost scaling.
+at the first way out, so where paths are short it is far faster than `circulation.py`. It finds the
+hindsight optimum.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The paper's section 6: equal weights, capacity 1, whole rates and one probability p."""
+"""The LP of the paper's section 6: equal weights, capacity 1, whole rates and one probability p."""
 
 import logging
 from typing import Any
@@ -7,21 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from stream_matcher.market.model import Market
-from stream_matcher.matching.rules.sm import SmRule
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.planning.lp.linear import central_optimum, vertex_constraints
 from stream_matcher.planning.lp.problem import Problem, Solution
-from stream_matcher.planning.policies.sm import lay_out_line
-
-SM_UNIFORM_GUARANTEE = 0.702
 
 _GAP = 2e-7
 _MAX_ROUNDS = 200
-
-
-def sm_uniform(market: Market, f: Floats, rng: np.random.Generator) -> SmRule:
-    """Two choices for each arrival, half a turn apart on the type's line."""
-    return lay_out_line(market, f, choices=2)
 
 
 def solve_uniform_lp(market: Market) -> Solution:
