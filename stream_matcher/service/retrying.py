@@ -7,8 +7,8 @@ from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from stream_matcher.errors import ServiceError
+from stream_matcher.service.health import Heartbeat
 from stream_matcher.service.kafka.failures import KafkaFailure
-from stream_matcher.service.monitoring.health import Heartbeat
 
 log = logging.getLogger(__name__)
 

@@ -18,16 +18,16 @@ from stream_matcher.service.check import warn_of_dangers
 from stream_matcher.service.faust.agent import BatchAgent
 from stream_matcher.service.faust.application import MatcherApp
 from stream_matcher.service.faust.topic import BatchTopic
+from stream_matcher.service.health import Health, Heartbeat
 from stream_matcher.service.kafka.cluster import Cluster, Partition
 from stream_matcher.service.kafka.group import Group
-from stream_matcher.service.monitoring.counters import Counters
-from stream_matcher.service.monitoring.health import Health, Heartbeat
 from stream_matcher.service.monitoring.metrics import Scrape
 from stream_matcher.service.monitoring.scoring import Scoring
 from stream_matcher.service.retrying import keep_trying
 from stream_matcher.service.router.frontier import HighestOffsets
 from stream_matcher.service.router.packing import Packer
 from stream_matcher.service.router.router import Router, RouterContext
+from stream_matcher.service.shard.counters import Counters
 from stream_matcher.service.shard.merging import merge_order
 from stream_matcher.service.shard.runner import ShardRunner, WorkerContext
 

@@ -21,10 +21,10 @@ from stream_matcher.matching.ledger import POSITION
 from stream_matcher.matching.results import TOO_FAR_AHEAD
 from stream_matcher.matching.rule import UNIT
 from stream_matcher.service.clock import now_ms
-from stream_matcher.service.monitoring.counters import LATENCY_BOUNDS_MS, Counters, MarketCounts
-from stream_matcher.service.monitoring.health import Health, Stage
+from stream_matcher.service.health import Health, Stage
 from stream_matcher.service.monitoring.metric_names import Metric
 from stream_matcher.service.monitoring.scorer import LiveScore
+from stream_matcher.service.shard.counters import LATENCY_BOUNDS_MS, Counters, MarketCounts
 from stream_matcher.service.shard.live_market import LiveMarket
 from stream_matcher.service.shard.shard import Table
 

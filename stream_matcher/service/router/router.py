@@ -14,11 +14,11 @@ from itertools import repeat
 from stream_matcher.service import topics, wire
 from stream_matcher.service.batch import Batch, Deliver, Destination
 from stream_matcher.service.clock import now_ms
+from stream_matcher.service.health import Heartbeat
 from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster, Partition, discard
 from stream_matcher.service.kafka.group import Group
 from stream_matcher.service.kafka.reader import LONG_POLL_S, Fetched, Reader
 from stream_matcher.service.kafka.writer import Outbox, produce
-from stream_matcher.service.monitoring.health import Heartbeat
 from stream_matcher.service.router.frontier import HighestOffsets, Progress, read_bookmark
 from stream_matcher.service.router.packing import InputBatch, Packer
 

@@ -13,14 +13,14 @@ from stream_matcher.matching.plan import Plan
 from stream_matcher.service import topics, wire
 from stream_matcher.service.batch import Batch, Deliver
 from stream_matcher.service.clock import now_ms
+from stream_matcher.service.health import Heartbeat
 from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster, KafkaFailure, Partition
 from stream_matcher.service.kafka.reader import Fetched, Reader
 from stream_matcher.service.kafka.writer import Transactions
-from stream_matcher.service.monitoring.counters import Counters
-from stream_matcher.service.monitoring.health import Heartbeat
 from stream_matcher.service.settings import WorkerSettings
 from stream_matcher.service.shard.changelog import Checkpoint, SavedShard
 from stream_matcher.service.shard.committer import Committer, Transaction
+from stream_matcher.service.shard.counters import Counters
 from stream_matcher.service.shard.live_market import LiveMarket
 from stream_matcher.service.shard.plans import PlanLoader
 from stream_matcher.service.shard.shard import RoutedRecord, Shard, Table

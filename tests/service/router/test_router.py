@@ -3,8 +3,8 @@
 import asyncio
 
 from stream_matcher.service import topics
+from stream_matcher.service.health import Heartbeat
 from stream_matcher.service.kafka.cluster import discard
-from stream_matcher.service.monitoring.health import Heartbeat
 from stream_matcher.service.router.frontier import HighestOffsets
 from stream_matcher.service.router.packing import Packer
 from stream_matcher.service.router.router import Router, RouterContext
