@@ -6,10 +6,11 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+from aiokafka.errors import CorruptRecordException
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
-from aiokafka.record.memory_records import MemoryRecords
 
+from stream_matcher.service.kafka.batches import Record, read_records, split_batches
 from stream_matcher.service.kafka.cluster import (
     Cluster,
     KafkaFailure,
@@ -19,11 +20,14 @@ from stream_matcher.service.kafka.cluster import (
     check,
     discard,
 )
+from stream_matcher.service.kafka.compression import MAX_UNPACKED_BYTES
 
 LONG_POLL_S = 0.25
 
-_MAX_RESPONSE_BYTES = 64 << 20
-_RECORD_OVERHEAD_BYTES = 16
+_MIN_RESPONSE_BYTES, _MAX_RESPONSE_BYTES = 32 << 10, 64 << 20
+_POLL_MEMORY_BYTES = 32 << 20  # once a poll's records take this much, no further batch is unpacked
+_OBJECT_BYTES = 100  # what Python adds to a record or a header
+_STARVED_AFTER_S = 120
 
 
 class _LeaderFetch(FetchRequest):
@@ -48,15 +52,24 @@ class Fetched:
     headers: list[list[tuple[str, bytes]]] = field(default_factory=list)  # only if asked for
     # By offset: why a whole batch was not read. A record with an empty value stands in for it.
     rejected: dict[int, str] = field(default_factory=dict)
-    size_bytes: int = 0
+    size_bytes: int = 0  # unpacked
 
     @property
     def backlog(self) -> int:
         return max(0, self.end_offset - self.next_offset)
 
+    @property
+    def memory_bytes(self) -> int:
+        return self.size_bytes + _OBJECT_BYTES * (len(self.offsets) + sum(map(len, self.headers)))
+
 
 class Reader:
-    """Use it with `with`. It keeps at most one fetch open at each broker."""
+    """Use it with `with`. It keeps at most one fetch open at each broker.
+
+    Fetches start small, double when they come back full, and halve when a quota holds us back.
+    A broker never answers one that is far beyond the quota, and what is written follows what is
+    read, so this also keeps transactions short.
+    """
 
     def __init__(
         self,
@@ -76,6 +89,10 @@ class Reader:
         self._lane = lane
         self._led = cluster.by_leader(positions)
         self._fetches: dict[int, asyncio.Task[Any]] = {}
+        self._end_offsets = dict(positions)
+        self._response_bytes = _MIN_RESPONSE_BYTES
+        self._seen_throttle_s = cluster.throttled_until_s
+        self._starved_since_s: dict[int, float] = {}  # by broker
 
     def __enter__(self) -> Self:
         return self
@@ -105,7 +122,17 @@ class Reader:
             return []
         await asyncio.wait(self._fetches.values(), timeout=timeout_s, return_when="FIRST_COMPLETED")
         answered = [node for node, fetch in self._fetches.items() if fetch.done()]
-        return [f for node in answered for f in self._unpack(self._fetches.pop(node).result())]
+        fetches: list[Fetched] = []
+        room_bytes = _POLL_MEMORY_BYTES
+        for node in answered:
+            for fetched, data, aborted in self._open(node, self._fetches.pop(node).result()):
+                max_bytes = min(self._batch_bytes, room_bytes)
+                read_batches(fetched, data, aborted, max_bytes, self._with_headers)
+                room_bytes -= fetched.memory_bytes
+                self.positions[fetched.partition] = fetched.next_offset
+                fetches.append(fetched)
+        self._resize(fetches)
+        return fetches
 
     def _request(self, partitions: list[Partition], wait_s: float, min_bytes: int) -> Any:
         # Only the first partition with data may exceed the size asked for, so they take turns.
@@ -113,18 +140,41 @@ class Reader:
         ordered = partitions[turn:] + partitions[:turn]
         topics = by_topic((p, (self.positions[p], self._batch_bytes)) for p in ordered)
         return _LeaderFetch(
-            int(wait_s * 1000), min_bytes, _MAX_RESPONSE_BYTES, self._committed, topics
+            int(wait_s * 1000), min_bytes, self._response_bytes, self._committed, topics
         )
 
-    def _unpack(self, response: Any) -> Iterator[Fetched]:
+    def _open(self, node: int, response: Any) -> Iterator[tuple[Fetched, bytes, list[Any]]]:
+        """For each partition: a `Fetched` to fill, its batches and its aborted transactions."""
         check(response.error_code, "fetch")
+        if response.throttle_time_ms and not response.topics:
+            self._note_starving(node)
+            for partition in self._led[node]:  # nobody may take these for caught up
+                position = self.positions[partition]
+                end_offset = max(self._end_offsets[partition], position + 1)
+                yield Fetched(partition, position, end_offset), b"", []
+            return
+        self._starved_since_s.pop(node, None)
         for partition, row in by_partition(response.topics).items():
             high_watermark, stable_offset, _, aborted, data = row
             end_offset = stable_offset if self._committed else high_watermark
+            self._end_offsets[partition] = end_offset
             fetched = Fetched(partition, self.positions[partition], end_offset)
-            read_batches(fetched, data or b"", aborted or [], self._batch_bytes, self._with_headers)
-            self.positions[partition] = fetched.next_offset
-            yield fetched
+            yield fetched, data or b"", aborted or []
+
+    def _note_starving(self, node: int) -> None:
+        now_s = time.monotonic()
+        if now_s - self._starved_since_s.setdefault(node, now_s) > _STARVED_AFTER_S:
+            raise KafkaFailure(
+                f"{self._led[node][0].topic}: the client quota has let no fetch through for "
+                f"{_STARVED_AFTER_S} s (a batch must fit in ten seconds of consumer_byte_rate)"
+            )
+
+    def _resize(self, fetches: list[Fetched]) -> None:
+        if self._seen_throttle_s != self._cluster.throttled_until_s:
+            self._seen_throttle_s = self._cluster.throttled_until_s
+            self._response_bytes = max(_MIN_RESPONSE_BYTES, self._response_bytes // 2)
+        elif sum(fetched.size_bytes for fetched in fetches) > self._response_bytes // 2:
+            self._response_bytes = min(_MAX_RESPONSE_BYTES, self._response_bytes * 2)
 
 
 def read_batches(
@@ -134,34 +184,45 @@ def read_batches(
     max_bytes: int,
     with_headers: bool = False,
 ) -> None:
-    """Add the committed records in `data`. `max_bytes` bounds what compression can unfold to."""
+    """Add the committed records in `data`, and stop at the batch that takes them past `max_bytes`.
+
+    Raises `KafkaFailure` for a batch that fails its checksum: not even its offsets can be trusted.
+    """
     upcoming = sorted(aborted, key=lambda transaction: transaction[1], reverse=True)
     aborting: set[int] = set()
-    batches = MemoryRecords(data)
-    while batches.has_next() and fetched.size_bytes < max_bytes:
-        batch = batches.next_batch()
-        if not batch.validate_crc():
-            raise KafkaFailure(f"{fetched.partition}: corrupt batch at {fetched.next_offset}")
-        while upcoming and upcoming[-1][1] < batch.next_offset:
-            aborting.add(upcoming.pop()[0])
-        if batch.is_control_batch:
-            marker = next(batch, None)  # compaction can leave the batch empty (KAFKA-7467)
-            if marker is not None and ControlRecord.parse(marker.key) == ABORT_MARKER:
-                aborting.discard(batch.producer_id)
-        elif not (batch.is_transactional and batch.producer_id in aborting):
-            _add_records(fetched, batch, with_headers)
-        fetched.next_offset = max(fetched.next_offset, batch.next_offset)
+    try:
+        for header, batch in split_batches(data):
+            if fetched.size_bytes >= max_bytes:
+                break
+            if not header.validate_crc():
+                raise CorruptRecordException
+            while upcoming and upcoming[-1][1] < header.next_offset:
+                aborting.add(upcoming.pop()[0])
+            if header.is_control_batch:
+                marker = next(header, None)  # compaction can leave the batch empty (KAFKA-7467)
+                if marker is not None and ControlRecord.parse(marker.key) == ABORT_MARKER:
+                    aborting.discard(header.producer_id)
+            elif not (header.is_transactional and header.producer_id in aborting):
+                _add_batch(fetched, header, batch, with_headers)
+            fetched.next_offset = max(fetched.next_offset, header.next_offset)
+    except CorruptRecordException:
+        raise KafkaFailure(f"{fetched.partition}: corrupt batch at {fetched.next_offset}") from None
 
 
-def _add_records(fetched: Fetched, batch: Any, with_headers: bool) -> None:
-    records = list(batch)
-    if batch.base_offset < fetched.next_offset:
+def _add_batch(fetched: Fetched, header: Any, batch: bytes, with_headers: bool) -> None:
+    try:
+        records, size_bytes = read_records(header, batch)
+    except ValueError as error:
+        first, last = max(header.base_offset, fetched.next_offset), header.next_offset - 1
+        fetched.rejected[first] = f"offsets {first} to {last} were not read: their batch {error}"
+        records = [Record(first, header.max_timestamp, key=None, value=b"", headers=[])]
+        size_bytes = MAX_UNPACKED_BYTES  # it may have been that much work, so it ends the poll
+    if header.base_offset < fetched.next_offset:
         records = [record for record in records if record.offset >= fetched.next_offset]
-    values = [record.value for record in records]
-    fetched.values += values
+    fetched.values += [record.value for record in records]
     fetched.keys += [record.key for record in records]
     fetched.offsets += [record.offset for record in records]
     fetched.timestamps_ms += [record.timestamp for record in records]
     if with_headers:
         fetched.headers += [record.headers for record in records]
-    fetched.size_bytes += sum(map(len, filter(None, values))) + _RECORD_OVERHEAD_BYTES * len(values)
+    fetched.size_bytes += size_bytes

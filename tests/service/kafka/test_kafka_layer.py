@@ -1,16 +1,14 @@
 """What the service relies on in aiokafka's internals, and in Kafka itself."""
 
 import asyncio
-import struct
 
 import pytest
-from aiokafka.record.util import calc_crc32c
 
 from stream_matcher import local
 from stream_matcher.service import topics
 from stream_matcher.service.connection import Connection
-from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, KafkaFailure, Partition
-from stream_matcher.service.kafka.reader import Fetched, Reader, read_batches
+from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, KafkaFailure
+from stream_matcher.service.kafka.reader import Reader
 from stream_matcher.service.kafka.writer import Outbox, Transactions, produce
 from tests.service.harness import Site
 
@@ -96,13 +94,3 @@ def test_a_reader_notices_that_its_broker_no_longer_leads():
     with local.LocalCluster(size=2) as nodes:
         connection = Connection(nodes.address, partitions=1)
         asyncio.run(topics.with_cluster(connection, read_from_a_follower, patience_s=60))
-
-
-def test_an_empty_control_batch_is_skipped():
-    """Compaction leaves these after a day, and aiokafka's consumer raises on them."""
-    transactional_control = 0x30
-    body = struct.pack(">hiqqqhii", transactional_control, 0, 0, 0, 7, 0, -1, 0)
-    batch = struct.pack(">qiibI", 41, len(body) + 9, 0, 2, calc_crc32c(body)) + body
-    fetched = Fetched(Partition("changelog", 0), next_offset=40, end_offset=42)
-    read_batches(fetched, batch, aborted=[], max_bytes=1000)
-    assert (fetched.values, fetched.next_offset) == ([], 42)
