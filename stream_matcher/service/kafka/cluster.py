@@ -2,25 +2,21 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
+from contextlib import closing, suppress
 from functools import partial
 from typing import Any, NamedTuple, Self
 
 from aiokafka import errors
-from aiokafka.conn import create_conn
-from aiokafka.protocol.admin import CreateTopicsRequest, DeleteRecordsRequest
+from aiokafka.protocol.admin import DeleteRecordsRequest
 from aiokafka.protocol.commit import OffsetFetchRequest
 from aiokafka.protocol.coordination import FindCoordinatorRequest
 from aiokafka.protocol.offset import OffsetRequest
 
 from stream_matcher.service.connection import Connection
-from stream_matcher.service.kafka.failures import (
-    NETWORK_ERRORS,
-    KafkaFailure,
-    check,
-    network_failure,
-)
+from stream_matcher.service.kafka.failures import KafkaFailure, check
 from stream_matcher.service.kafka.limits import FRAMING_BYTES, BatchLimit
+from stream_matcher.service.kafka.link import REQUEST_TIMEOUT_MS, Address, Link
 from stream_matcher.service.kafka.metadata import Metadata, Topic, read_metadata, read_topic_configs
 
 __all__ = [
@@ -39,11 +35,15 @@ __all__ = [
     "discard",
 ]
 
-REQUEST_TIMEOUT_MS = 10_000
 EARLIEST, LATEST = -2, -1
 GROUP, TRANSACTION = 0, 1
 
 _BOOTSTRAP_TIMEOUT_S = 4
+
+_TopicConfigs = dict[str, dict[str, str]]
+
+# By bootstrap servers: what the cluster said last. Its other brokers stand in when those are down.
+_last_seen: dict[str, Metadata] = {}
 
 
 class Partition(NamedTuple):
@@ -62,12 +62,19 @@ def by_topic(items: Iterable[tuple[Partition, tuple[Any, ...]]]) -> list[tuple[s
     return list(nested.items())
 
 
+def indexes_by_topic(partitions: Iterable[Partition]) -> list[tuple[str, list[int]]]:
+    """As `by_topic`, for requests that want no fields."""
+    nested = by_topic((partition, ()) for partition in partitions)
+    return [(topic, [index for (index,) in rows]) for topic, rows in nested]
+
+
 def by_partition(topics: list[tuple[str, list[Any]]]) -> dict[Partition, tuple[Any, ...]]:
-    """Flatten a response whose partitions start with an index and an error code."""
+    """Flatten a response whose partitions start with an index and an error code, or raise one."""
     flat = {}
     for topic, partitions in topics:
         for index, code, *fields in partitions:
-            check(code, Partition(topic, index))
+            if code != errors.OperationNotAttempted.errno:  # another partition has the cause
+                check(code, Partition(topic, index))
             flat[Partition(topic, index)] = tuple(fields)
     return flat
 
@@ -78,35 +85,35 @@ class Cluster:
     def __init__(self, connection: Connection, topics: Iterable[str] = ()) -> None:
         self.connection = connection
         self.topics: dict[str, Topic] = {}  # those asked for that exist
-        self.brokers: dict[int, tuple[str, int]] = {}
+        self.brokers: dict[int, Address] = {}
         self.controller = -1
         self.batch_limits: dict[str, BatchLimit] = {}  # by topic
-        self.throttled_until_s = 0.0  # by `time.monotonic`: until then a quota holds us back
         self._wanted = list(topics)
         self._coordinators: dict[tuple[int, str], int] = {}
-        self._links: dict[tuple[int, str], asyncio.Task[Any]] = {}
+        self._links: dict[tuple[int, str], Link] = {}
 
     async def __aenter__(self) -> Self:
-        """Ask all the bootstrap servers at once, so that a dead one costs no time."""
-        probes = [asyncio.create_task(self._bootstrap(a)) for a in self.connection.addresses]
+        """Learn the brokers and the topics. Raises `KafkaFailure` if no broker tells them."""
         try:
-            for remaining, probe in enumerate(asyncio.as_completed(probes), 1 - len(probes)):
-                try:
-                    self._learn(*await probe)
-                    break
-                except KafkaFailure as failure:
-                    if failure.is_refusal or not remaining:
-                        raise
-        finally:
-            for task in probes:
-                discard(task)
+            found = await self._ask_any(self.connection.addresses)
+        except KafkaFailure as failure:
+            found = await self._ask_known_brokers(failure)
+        self._learn(*found)
         return self
 
     async def __aexit__(self, *_: object) -> None:
         for link in self._links.values():
-            if link.done() and not link.cancelled() and not link.exception():
-                link.result().close()
-            discard(link)
+            link.close()
+
+    @property
+    def throttled_until_s(self) -> float:
+        """Until when, by `time.monotonic`, a quota holds back any request of this process."""
+        return Link.any_throttled_until_s
+
+    def address(self, node: int) -> Address:
+        if node not in self.brokers:
+            raise KafkaFailure(f"broker {node} is not in the cluster")
+        return self.brokers[node]
 
     def partitions(self, topic: str) -> list[Partition]:
         if topic not in self.topics:
@@ -139,20 +146,15 @@ class Cluster:
         """Each topic's settings. They are empty if it is missing, or we may not read them."""
         return await read_topic_configs(partial(self.send, self.controller), names)
 
-    async def send(self, node: int, request: Any, lane: str = "") -> Any:
+    def link(self, node: int, lane: str = "") -> Link:
         """A broker answers each connection in order, so requests that wait take their own lane."""
-        if node not in self.brokers:
-            raise KafkaFailure(f"broker {node} is not in the cluster")
-        key = node, lane
-        try:
-            link = self._links.get(key)
-            if link is None or (link.done() and not link.result().connected()):  # closed when idle
-                link = self._links[key] = asyncio.create_task(self._connect(self.brokers[node]))
-            return await (link.result() if link.done() else await asyncio.shield(link)).send(
-                request
-            )
-        except NETWORK_ERRORS as error:
-            raise network_failure(self.brokers[node], error) from None
+        if (node, lane) not in self._links:
+            self._links[node, lane] = Link(self.address(node), self.connection.security)
+        return self._links[node, lane]
+
+    async def send(self, node: int, request: Any, lane: str = "") -> Any:
+        """The broker's response. Raises `KafkaFailure` if there is none."""
+        return await self.link(node, lane).send(request)
 
     async def coordinator(self, kind: int, key: str) -> int:
         if (kind, key) not in self._coordinators:
@@ -177,21 +179,11 @@ class Cluster:
         self, group: str, partitions: Iterable[Partition]
     ) -> dict[Partition, tuple[int, str]]:
         """Each committed offset, or -1, with the text that was committed beside it."""
-        nested = by_topic((partition, ()) for partition in partitions)
-        request = OffsetFetchRequest(group, [(t, [p for (p,) in rows]) for t, rows in nested])
+        request = OffsetFetchRequest(group, indexes_by_topic(partitions))
         response = await self.send(await self.coordinator(GROUP, group), request, "group")
         check(response.error_code, group)
         reordered = [(t, [(p, e, o, m) for p, o, m, e in rows]) for t, rows in response.topics]
         return {p: (offset, text) for p, (offset, text) in by_partition(reordered).items()}
-
-    async def create_topic(
-        self, name: str, partitions: int, replicas: int, config: Mapping[str, str]
-    ) -> None:
-        topic: Any = (name, partitions, replicas, [], list(config.items()))
-        request = CreateTopicsRequest([topic], REQUEST_TIMEOUT_MS, validate_only=False)
-        ((_, code, message),) = (await self.send(self.controller, request)).topic_errors
-        if code != errors.TopicAlreadyExistsError.errno:
-            check(code, f"cannot create the topic {name} ({message})")
 
     async def trim(self, partition: Partition, before_offset: int) -> None:
         topics = by_topic([(partition, (before_offset,))])
@@ -199,37 +191,50 @@ class Cluster:
         response = await self.send(self.leader(partition), request, "trim")
         check(response.topics[0][1][0][2], partition)
 
-    async def _bootstrap(
-        self, address: tuple[str, int]
-    ) -> tuple[Metadata, dict[str, dict[str, str]]]:
+    async def _ask_any(self, addresses: Iterable[Address]) -> tuple[Metadata, _TopicConfigs]:
+        """Ask them all at once, so that a dead one costs no time."""
+        probes = [asyncio.create_task(self._ask(address)) for address in addresses]
+        failure = KafkaFailure("no broker is known")
         try:
-            async with asyncio.timeout(_BOOTSTRAP_TIMEOUT_S):
-                link = await self._connect(address)
+            for probe in asyncio.as_completed(probes):
                 try:
-                    metadata = await read_metadata(link.send, self._wanted)
-                    return metadata, await read_topic_configs(link.send, metadata.topics)
-                finally:
-                    link.close()
-        except NETWORK_ERRORS as error:
-            raise network_failure(address, error) from None
+                    return await probe
+                except KafkaFailure as latest:
+                    if latest.is_refusal:
+                        raise
+                    failure = latest
+            raise failure
+        finally:
+            for task in probes:
+                discard(task)
 
-    def _learn(self, metadata: Metadata, configs: dict[str, dict[str, str]]) -> None:
+    async def _ask_known_brokers(self, failure: KafkaFailure) -> tuple[Metadata, _TopicConfigs]:
+        """Raises the bootstrap servers' `failure` unless another broker of the cluster answers."""
+        known = _last_seen.get(self.connection.servers)
+        if known and not failure.is_refusal:
+            others = set(known.brokers.values()).difference(self.connection.addresses)
+            with suppress(KafkaFailure):
+                metadata, configs = await self._ask_any(others)
+                if metadata.cluster_id == known.cluster_id:  # an address can pass to another one
+                    return metadata, configs
+        raise failure
+
+    async def _ask(self, address: Address) -> tuple[Metadata, _TopicConfigs]:
+        with closing(Link(address, self.connection.security)) as link:
+            send = partial(link.send, timeout_s=_BOOTSTRAP_TIMEOUT_S)
+            metadata = await read_metadata(send, self._wanted)
+            return metadata, await read_topic_configs(send, metadata.topics)
+
+    def _learn(self, metadata: Metadata, configs: _TopicConfigs) -> None:
         for failure in metadata.failures.values():
             if failure.code != errors.UnknownTopicOrPartitionError.errno:
                 raise failure
         self.brokers, self.controller = metadata.brokers, metadata.controller
         self.topics = metadata.topics
+        _last_seen[self.connection.servers] = metadata
         self.batch_limits = {
             n: BatchLimit(topic.id, configs[n]) for n, topic in self.topics.items()
         }
-
-    async def _connect(self, address: tuple[str, int]) -> Any:
-        return await create_conn(
-            *address,
-            client_id="stream-matcher",
-            request_timeout_ms=REQUEST_TIMEOUT_MS,
-            **self.connection.security.client_options,
-        )
 
 
 def discard(task: asyncio.Task[Any]) -> None:

@@ -7,6 +7,25 @@ from aiokafka import errors
 NETWORK_ERRORS = (OSError, errors.KafkaError, NotImplementedError)
 
 _PRODUCER_FENCED = 90
+_NAMES_THAT_AIOKAFKA_LACKS = {
+    76: "UNSUPPORTED_COMPRESSION_TYPE",
+    81: "GROUP_MAX_SIZE_REACHED",
+    87: "INVALID_RECORD",
+    89: "THROTTLING_QUOTA_EXCEEDED",
+    _PRODUCER_FENCED: "PRODUCER_FENCED",
+}
+# Where a setting is the usual cause, by the error's name.
+_ADVICE = {
+    "GROUP_MAX_SIZE_REACHED": "there are more workers than the brokers' group.max.size",
+    "INCONSISTENT_GROUP_PROTOCOL": "another application uses this group; choose a --group",
+    "INVALID_RECORD": "a topic with cleanup.policy=compact takes no record without a key",
+    "INVALID_SESSION_TIMEOUT": "--session-timeout must lie between the brokers' "
+    "group.min.session.timeout.ms and group.max.session.timeout.ms",
+    "INVALID_TIMESTAMP": "check this machine's clock, and the topic's message.timestamp.* limits",
+    "INVALID_TRANSACTION_TIMEOUT": "the brokers' transaction.max.timeout.ms is too low",
+    "MESSAGE_SIZE_TOO_LARGE": "a batch is over the topic's max.message.bytes",
+    "NOT_ENOUGH_REPLICAS": "fewer replicas are in sync than the topic's min.insync.replicas",
+}
 _REFUSALS = (
     errors.TopicAuthorizationFailedError,
     errors.GroupAuthorizationFailedError,
@@ -17,6 +36,10 @@ _REFUSALS = (
     errors.IllegalSaslStateError,
     errors.InvalidReplicationFactorError,
     errors.InvalidTopicError,
+    errors.InvalidSessionTimeoutError,
+    errors.InvalidTransactionTimeout,
+    errors.InconsistentGroupProtocolError,
+    errors.IncompatibleBrokerVersion,
     ssl.SSLCertVerificationError,
     NotImplementedError,  # aiokafka's way to say that the broker is too old
 )
@@ -37,14 +60,20 @@ class KafkaFailure(Exception):
     @property
     def is_routine(self) -> bool:
         """A new cluster answers so while it makes its internal topics."""
-        return bool(self.code == errors.CoordinatorNotAvailableError.errno)
+        return self.code in (
+            errors.CoordinatorNotAvailableError.errno,
+            errors.CoordinatorLoadInProgressError.errno,
+        )
 
 
 def failure_for(code: int, subject: object) -> KafkaFailure:
     """The failure that a broker's error code stands for."""
     kind = errors.for_code(code)
-    name = kind.message if kind.errno == code else f"error {code}"
-    return KafkaFailure(f"{subject}: {name}", code=code, is_refusal=issubclass(kind, _REFUSALS))
+    name = _NAMES_THAT_AIOKAFKA_LACKS.get(code, f"error {code}")
+    if kind.errno == code:
+        name = kind.message
+    message = f"{subject}: {name}" + (f" ({_ADVICE[name]})" if name in _ADVICE else "")
+    return KafkaFailure(message, code=code, is_refusal=issubclass(kind, _REFUSALS))
 
 
 def check(code: int, subject: object) -> None:
@@ -62,5 +91,7 @@ def network_failure(address: tuple[str, int], error: Exception) -> KafkaFailure:
         cause = "it closed the connection (if it always does, check the TLS and SASL options)"
     elif isinstance(error, errors.IllegalSaslStateError):
         cause = "it takes no SASL login on this port"
+    elif isinstance(error, NotImplementedError | errors.IncompatibleBrokerVersion):
+        cause = f"it is not Kafka 2.8 or later: {error}"
     message = f"{address[0]}:{address[1]}: {cause}"
     return KafkaFailure(message, is_refusal=isinstance(error, _REFUSALS))

@@ -1,33 +1,63 @@
 """Membership of the workers' consumer group. It shares out partitions; `Reader` reads them."""
 
 import asyncio
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+import logging
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import closing, suppress
 from typing import Any, Self
 
-from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, errors
+from aiokafka import errors
 from aiokafka.protocol.commit import OffsetCommitRequest
+from aiokafka.protocol.group import (
+    HeartbeatRequest,
+    JoinGroupRequest,
+    LeaveGroupRequest,
+    SyncGroupRequest,
+)
 
 from stream_matcher.service.connection import Connection
+from stream_matcher.service.kafka.assignment import (
+    NO_GENERATION,
+    Subscription,
+    assign,
+    decode_assignment,
+    encode_assignment,
+)
 from stream_matcher.service.kafka.cluster import (
     GROUP,
     Cluster,
-    KafkaFailure,
     Partition,
     by_partition,
     by_topic,
+    discard,
 )
+from stream_matcher.service.kafka.failures import KafkaFailure, check
+from stream_matcher.service.kafka.link import REQUEST_TIMEOUT_MS, Address, Link
 
-_NEW_PARTITIONS_NOTICED_MS = 2000
+log = logging.getLogger(__name__)
+
+# Members must have a name in common, and the first release knows only the second. Whatever the
+# group settles on, its leader assigns in its own way.
+_ASSIGNOR_NAMES = ("stream-matcher-sticky", "roundrobin")
+_NEW_MEMBER = ""
+_HEARTBEAT_S = 0.5
+_NEW_PARTITIONS_NOTICED_S = 2
+_RETRY_PAUSE_S = 0.2
 _LEAVE_TIMEOUT_S = 3
 _REBALANCING = (
     errors.RebalanceInProgressError.errno,
     errors.IllegalGenerationError.errno,
     errors.UnknownMemberIdError.errno,
+    errors.MemberIdRequired.errno,
 )
 
 
-class Group(ConsumerRebalanceListener):
+class Group:
+    """Use it with `async with`, and run `stay`. It calls `on_assigned` after each rebalance.
+
+    Work goes on through a rebalance, since a shard's new owner fences the old one.
+    """
+
     def __init__(
         self,
         connection: Connection,
@@ -36,57 +66,57 @@ class Group(ConsumerRebalanceListener):
         session_timeout_ms: int,
         on_assigned: Callable[[set[Partition]], None],
     ) -> None:
+        self.failure: str | None = None  # why the coordinator is out of reach, while it is
+        self._connection = connection
         self._name = name
-        self._topics = topics
-        self._generation, self._member = -1, ""
-        self._assigned: set[Partition] = set()
+        self._session_timeout_ms = session_timeout_ms
         self._on_assigned = on_assigned
-        self._consumer = AIOKafkaConsumer(
-            bootstrap_servers=connection.servers.replace(" ", "").split(","),
-            client_id="stream-matcher",
-            group_id=name,
-            enable_auto_commit=False,
-            session_timeout_ms=session_timeout_ms,
-            heartbeat_interval_ms=min(500, session_timeout_ms // 4),
-            request_timeout_ms=session_timeout_ms + 5000,  # a join can wait out a dead member
-            metadata_max_age_ms=_NEW_PARTITIONS_NOTICED_MS,
-            **connection.security.client_options,
-        )
+        self._member = _NEW_MEMBER
+        self._subscription = Subscription(topics)
+        self._is_joining = True
+        self._coordinator_address: Address | None = None
+        # What this member went by, and what it gave each member, if it led the last rebalance.
+        self._partition_counts: dict[str, int] = {}
+        self._given: dict[str, Subscription] = {}
 
     async def __aenter__(self) -> Self:
-        try:
-            await self._consumer.start()
-        except BaseException as error:
-            await self.__aexit__()
-            if isinstance(error, errors.KafkaError):
-                raise _failure(error) from None
-            raise
-        self._consumer.subscribe(self._topics, listener=self)
         return self
 
     async def __aexit__(self, *_: object) -> None:
         """Leave at once, so that the others need not wait for the session to time out."""
-        with suppress(errors.KafkaError, TimeoutError):
-            await asyncio.wait_for(self._consumer.stop(), _LEAVE_TIMEOUT_S)
+        if self._coordinator_address is None or self._member == _NEW_MEMBER:
+            return
+        link = Link(self._coordinator_address, self._connection.security)
+        with closing(link), suppress(KafkaFailure):
+            await link.send(LeaveGroupRequest(self._name, self._member), _LEAVE_TIMEOUT_S)
 
     async def stay(self) -> None:
-        """Keep the membership until it fails. aiokafka reports that only to a poll."""
-        try:
-            while True:
-                await self._consumer.getmany(timeout_ms=1000)
-        except errors.KafkaError as error:
-            raise _failure(error) from None
+        """Join, and remain a member through failures of the coordinator.
+
+        Raises `KafkaFailure` for a refusal, and for any failure before the first assignment.
+        """
+        while True:
+            try:
+                async with Cluster(self._connection) as cluster:
+                    await self._take_part(cluster)
+            except KafkaFailure as failure:
+                if failure.is_refusal or self._subscription.generation == NO_GENERATION:
+                    raise
+                if self.failure is None:
+                    log.warning("looks for the group's coordinator again: %s", failure)
+                self.failure = str(failure)
+            await asyncio.sleep(_RETRY_PAUSE_S)
 
     async def commit(self, cluster: Cluster, offsets: Mapping[Partition, tuple[int, str]]) -> bool:
-        """False if a rebalance got in the way.
-
-        aiokafka's own commit answers that by joining again, which starts the next rebalance.
-        """
-        if not offsets.keys() <= self._assigned:
+        """Commit each offset with its text. Returns False if a rebalance got in the way."""
+        if not offsets.keys() <= self._subscription.owned:
             return False
-        retention = OffsetCommitRequest.DEFAULT_RETENTION_TIME
         request = OffsetCommitRequest(
-            self._name, self._generation, self._member, retention, by_topic(offsets.items())
+            consumer_group=self._name,
+            consumer_group_generation_id=self._subscription.generation,
+            consumer_id=self._member,
+            retention_time=OffsetCommitRequest.DEFAULT_RETENTION_TIME,
+            topics=by_topic(offsets.items()),
         )
         coordinator = await cluster.coordinator(GROUP, self._name)
         try:
@@ -97,17 +127,96 @@ class Group(ConsumerRebalanceListener):
             return False
         return True
 
-    def on_partitions_revoked(self, revoked: Any) -> None:
-        """Work goes on through a rebalance: a new owner fences the old one."""
+    async def _take_part(self, cluster: Cluster) -> None:
+        self._coordinator_address = cluster.address(await cluster.coordinator(GROUP, self._name))
+        with closing(Link(self._coordinator_address, self._connection.security)) as coordinator:
+            while True:
+                if self._is_joining:
+                    self._is_joining = not await self._join(cluster, coordinator)
+                else:
+                    await self._until_rebalance(cluster, coordinator)
+                    self._is_joining = True
 
-    def on_partitions_assigned(self, assigned: Any) -> None:
-        self._consumer.pause(*assigned)
-        membership = self._consumer._coordinator
-        self._generation, self._member = membership.generation, membership.member_id
-        self._assigned = {Partition(*partition) for partition in assigned}
-        self._on_assigned(self._assigned)
+    async def _until_rebalance(self, cluster: Cluster, coordinator: Link) -> None:
+        """Send heartbeats. A slow look at the topics must not delay one."""
+        session_s = self._session_timeout_ms / 1000
+        request = HeartbeatRequest(self._name, self._subscription.generation, self._member)
+        watching = asyncio.create_task(self._until_partitions_change(cluster))
+        try:
+            while self._is_accepted(await coordinator.send(request, session_s)):
+                await asyncio.wait([watching], timeout=min(_HEARTBEAT_S, session_s / 4))
+                if watching.done():
+                    return watching.result()
+        finally:
+            discard(watching)
+
+    async def _until_partitions_change(self, cluster: Cluster) -> None:
+        """Only the leader looks. When it joins again, the whole group rebalances."""
+        while True:
+            await asyncio.sleep(_NEW_PARTITIONS_NOTICED_S)
+            if self._partition_counts:
+                counts = await _count_partitions(cluster, self._partition_counts)
+                if not counts.items() <= self._partition_counts.items():
+                    return
+
+    async def _join(self, cluster: Cluster, coordinator: Link) -> bool:
+        """Go through one rebalance. Returns False if it has to be done again."""
+        # Either request can wait out a dead member.
+        timeout_s = (self._session_timeout_ms + REQUEST_TIMEOUT_MS) / 1000
+        request = JoinGroupRequest(
+            group=self._name,
+            session_timeout=self._session_timeout_ms,
+            rebalance_timeout=self._session_timeout_ms,
+            member_id=self._member,
+            group_instance_id=None,
+            protocol_type="consumer",
+            group_protocols=[(name, self._subscription.encode()) for name in _ASSIGNOR_NAMES],
+        )
+        joined = await coordinator.send(request, timeout_s)
+        self._member = joined.member_id or self._member
+        if not self._is_accepted(joined):
+            return False
+        generation = joined.generation_id
+        members = {member: Subscription.decode(data) for member, *_, data in joined.members}
+        given = await self._assign(cluster, members)  # only the leader is told the members
+        request = SyncGroupRequest(
+            group=self._name,
+            generation_id=generation,
+            member_id=self._member,
+            group_instance_id=None,
+            group_assignment=[(member, encode_assignment(given[member])) for member in given],
+        )
+        synced = await coordinator.send(request, timeout_s)
+        if not self._is_accepted(synced):
+            return False
+        self._given = {m: Subscription(members[m].topics, given[m], generation) for m in given}
+        owned = decode_assignment(synced.member_assignment)
+        self._subscription = Subscription(self._subscription.topics, owned, generation)
+        self._on_assigned(set(owned))
+        return True
+
+    async def _assign(
+        self, cluster: Cluster, members: dict[str, Subscription]
+    ) -> dict[str, frozenset[Partition]]:
+        topics = {topic for subscription in members.values() for topic in subscription.topics}
+        counts = await _count_partitions(cluster, topics) if topics else {}
+        self._partition_counts = dict.fromkeys(topics, 0) | counts
+        # A worker of the first release does not say what it owns, so go by what we gave it.
+        known = {m: said if said.owned else self._given.get(m, said) for m, said in members.items()}
+        return assign(known, counts)
+
+    def _is_accepted(self, response: Any) -> bool:
+        """False if the coordinator wants this member to join again. Raises any other error."""
+        if response.error_code == errors.UnknownMemberIdError.errno:
+            self._member = _NEW_MEMBER
+        if response.error_code in _REBALANCING:
+            return False
+        check(response.error_code, f"the consumer group {self._name}")
+        self.failure = None
+        return True
 
 
-def _failure(error: Exception) -> KafkaFailure:
-    refusals = errors.InvalidSessionTimeoutError, errors.GroupAuthorizationFailedError
-    return KafkaFailure(f"the consumer group: {error}", is_refusal=isinstance(error, refusals))
+async def _count_partitions(cluster: Cluster, topics: Iterable[str]) -> dict[str, int]:
+    """It leaves out a topic that the broker does not know, as may happen just after its start."""
+    described = await cluster.describe(topics)
+    return {name: len(topic.leaders) for name, topic in described.topics.items()}

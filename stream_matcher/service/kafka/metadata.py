@@ -55,6 +55,7 @@ class Topic:
 
 @dataclass(frozen=True)
 class Metadata:
+    cluster_id: str
     brokers: dict[int, tuple[str, int]]  # those that are up
     controller: int
     operations: frozenset[str] | None  # that we are allowed on the cluster, if the broker says
@@ -81,6 +82,7 @@ async def read_metadata(send: Send, names: Iterable[str]) -> Metadata:
             operations=name_operations(operations),
         )
     return Metadata(
+        cluster_id=response.cluster_id,
         brokers={node: (host, port) for node, host, port, *_ in response.brokers},
         controller=response.controller_id,
         operations=name_operations(response.operations),

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from itertools import repeat
 from typing import Any, Self
 
@@ -26,14 +26,20 @@ from stream_matcher.service.kafka.cluster import (
     by_partition,
     by_topic,
     check,
+    indexes_by_topic,
 )
+from stream_matcher.service.kafka.compression import CODECS
 from stream_matcher.service.kafka.limits import MAX_BATCH_BYTES
 
 MAX_RECORD_BYTES = MAX_BATCH_BYTES
-CODECS = {"none": 0, "gzip": 1, "snappy": 2, "lz4": 3, "zstd": 4}
 
 Headers = list[tuple[str, bytes]]
 
+# A quota can draw a transaction out for minutes. A dead owner's need not time out soon, since the
+# next owner's fence aborts it. This is the most that brokers allow by default.
+_TRANSACTION_TIMEOUT_MS = 900_000
+_SHORTEST_TIMEOUT_MS = 1000
+_COORDINATOR_LANE = "transaction"  # so that a commit does not wait out the last write's throttle
 _ALL_REPLICAS = -1
 _SEQUENCE_MODULUS = 2**31
 _TOO_LARGE = {errors.MessageSizeTooLargeError.errno, errors.RecordListTooLargeError.errno}
@@ -134,21 +140,32 @@ class Transactions:
         self._sequences: Counter[Partition] = Counter()
 
     @classmethod
-    async def fence(cls, cluster: Cluster, name: str, timeout_ms: int) -> Self:
-        """Fence any former owner. When this returns, its last transaction has ended for good."""
-        coordinator = await cluster.coordinator(TRANSACTION, name)
-        request = InitProducerIdRequest(name, timeout_ms)
-        granted = await _ask_until_free(cluster, coordinator, request, lambda r: [r.error_code])
-        check(granted.error_code, name)
-        return cls(cluster, name, coordinator, granted)
+    async def fence(
+        cls, cluster: Cluster, name: str, timeout_ms: int = _TRANSACTION_TIMEOUT_MS
+    ) -> Self:
+        """Fence any former owner. When this returns, its last transaction has ended for good.
 
-    async def enlist(self, partitions: Iterable[Partition]) -> None:
-        """Begin a transaction on these partitions."""
-        nested = by_topic((partition, ()) for partition in partitions)
-        topics = [(topic, [index for (index,) in rows]) for topic, rows in nested]
-        request = AddPartitionsToTxnRequest(self._name, *self._producer, topics)
+        The timeout is halved until the brokers allow it.
+        """
+        coordinator = await cluster.coordinator(TRANSACTION, name)
+        while True:
+            request = InitProducerIdRequest(name, timeout_ms)
+            granted = await _ask_until_free(cluster, coordinator, request, lambda r: [r.error_code])
+            is_too_long = granted.error_code == errors.InvalidTransactionTimeout.errno
+            if not is_too_long or timeout_ms <= _SHORTEST_TIMEOUT_MS:
+                check(granted.error_code, name)
+                return cls(cluster, name, coordinator, granted)
+            timeout_ms = max(_SHORTEST_TIMEOUT_MS, timeout_ms // 2)
+
+    async def enlist(self, partitions: Collection[Partition]) -> None:
+        """Begin a transaction on these partitions, once the quotas let us write to them."""
+        for node in self._cluster.by_leader(partitions):
+            await self._cluster.link(node).wait_out_throttle()
+        topics = indexes_by_topic(partitions)
         response = await _ask_until_free(
-            *(self._cluster, self._coordinator, request),
+            self._cluster,
+            self._coordinator,
+            AddPartitionsToTxnRequest(self._name, *self._producer, topics),
             lambda reply: [code for _, rows in reply.errors for _, code in rows],
         )
         by_partition(response.errors)
@@ -164,7 +181,8 @@ class Transactions:
 
     async def commit(self) -> None:
         request = EndTxnRequest(self._name, *self._producer, True)
-        check((await self._cluster.send(self._coordinator, request)).error_code, self._name)
+        response = await self._cluster.send(self._coordinator, request, _COORDINATOR_LANE)
+        check(response.error_code, self._name)
 
 
 async def _ask_until_free(
@@ -173,7 +191,7 @@ async def _ask_until_free(
     """A coordinator is busy while it loads, or writes the last transaction's markers."""
     deadline_s, pause_s = time.monotonic() + REQUEST_TIMEOUT_MS / 1000, 0.001
     while True:
-        response = await cluster.send(coordinator, request)
+        response = await cluster.send(coordinator, request, _COORDINATOR_LANE)
         if _BUSY.isdisjoint(codes(response)) or time.monotonic() > deadline_s:
             return response
         await asyncio.sleep(pause_s)
