@@ -5,13 +5,18 @@ what a value means. Each of them returns None for a value that is left out, and 
 `ValueError` whose message completes a sentence that starts with the value.
 """
 
+import reprlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from datetime import date, time
+from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
 from stream_matcher.errors import InputError
 from stream_matcher.market.events import MAX_ID_LENGTH, MAX_PERIOD, Impression, Outcome
 
-Fields = dict[str, Any]  # as JSON has them, and a value may also be bytes
+Fields = dict[str, Any]  # as JSON has them. A value may also be bytes, a date, a UUID or a decimal
 
 # On Kafka, a record's key and headers stand among its fields under these names.
 KEY = "@key"
@@ -56,6 +61,8 @@ def read_name(value: Any) -> str | None:
     """An id, a type or a market: text, or a whole number, which stands for its digits."""
     if value is None:
         return None
+    if type(value) is str and value.isascii() and len(value) <= MAX_ID_LENGTH:
+        return value
     if type(value) is float and value.is_integer() and abs(value) < _EXACT_FLOAT_BELOW:
         value = int(value)
     name = str(value) if type(value) is int else _text(value, "is not text or a whole number")
@@ -83,7 +90,10 @@ def read_time(value: Any) -> str | float | None:
     """A time as text or as a number. It takes the market's timezone to say which moment it is."""
     refusal = "is not ISO 8601 or an epoch time"
     if type(value) not in (int, float):
-        return None if value is None else _text(value, refusal)
+        text = None if value is None else _text(value, refusal)
+        if text and len(text) > MAX_ID_LENGTH:
+            raise ValueError(refusal)
+        return text
     if not abs(value) < 1e300:  # which also refuses NaN
         raise ValueError(refusal)
     return value  # type: ignore[no-any-return]
@@ -125,6 +135,10 @@ def _text(value: Any, refusal: str) -> str:
             return value
     except UnicodeError:
         raise ValueError("is not UTF-8 text") from None
+    if isinstance(value, date | time):
+        return value.isoformat()
+    if isinstance(value, UUID | Decimal):
+        return str(value)
     raise ValueError(refusal)
 
 
@@ -151,7 +165,8 @@ class EventMapping:
     """Makes impressions, or outcomes, from the fields of records.
 
     `spellings` gives the path of each field that does not stand under its own name, or several
-    paths joined by `+`. An empty one says that the records do not have the field.
+    paths joined by `+`. An empty one says that the records do not have the field. Outcomes that
+    have no `success`, such as clicks, are all successes.
     """
 
     def __init__(
@@ -162,7 +177,7 @@ class EventMapping:
     ) -> None:
         self.kind = kind
         self.paths = {name: _split(spellings.get(name, name)) for name in kind.__struct_fields__}
-        self.required = ("type",) if kind is Impression else ("id", "success")
+        self._required = ("type",) if kind is Impression else ("id", "success")
         self._separator = separator
 
     @property
@@ -170,37 +185,55 @@ class EventMapping:
         """Every field stands under its own name, as in our own events."""
         return all(paths == [name] for name, paths in self.paths.items())
 
-    def paths_under(self, root: str) -> list[str]:
-        """The paths that lead to this field of a record, or into it."""
-        every_path = (path for paths in self.paths.values() for path in paths)
-        return [path for path in every_path if path.partition(".")[0] == root]
+    @property
+    def every_path(self) -> frozenset[str]:
+        return frozenset(path for paths in self.paths.values() for path in paths)
 
-    def event(self, record: Fields) -> Impression | Outcome:
-        """Raises `ValueError` with the cause, if a field is missing or has a bad value."""
-        return self.kind(*(self.field(record, name) for name in self.paths))
+    def events(self, records: Sequence[Fields], causes: dict[int, str]) -> list[Any]:
+        """An event for each record. If a field is missing or bad, `causes` gains the record's row,
+        and its event is not to be used."""
+        return list(map(self.kind, *(self._column(records, name, causes) for name in self.paths)))
 
-    def field(self, record: Fields, name: str) -> Any:
-        """One field of the event. It raises as `event` does."""
-        parts = [find(record, path) for path in self.paths[name]]
+    def _column(self, records: Sequence[Fields], name: str, causes: dict[int, str]) -> list[Any]:
+        parts = [find_all(records, path) for path in self.paths[name]]
+        if not parts:
+            return [True if name == "success" else None] * len(records)
+        with suppress(ValueError):  # a whole column at once, as long as nothing in it is wrong
+            values = parts[0]
+            if len(parts) > 1:
+                values = [self._join(name, row) for row in zip(*parts, strict=True)]
+            if values.count(None) < len(values):
+                values = list(map(READERS[name], values))
+            if name not in self._required or None not in values:
+                return values
+        values = [None] * len(records)
+        for row, own_parts in enumerate(zip(*parts, strict=True)):
+            try:
+                values[row] = self._field(name, own_parts)
+            except ValueError as error:
+                causes.setdefault(row, str(error))
+        return values
+
+    def _field(self, name: str, parts: Sequence[Any]) -> Any:
         try:
             value = READERS[name](parts[0] if len(parts) == 1 else self._join(name, parts))
         except ValueError as error:
-            shown = parts[0] if len(parts) == 1 else parts
-            raise ValueError(f"`{name}` {shown!r:.80} {error}") from None
-        if value is None and name in self.required:
-            raise ValueError(self._describe_missing(record, name))
+            shown = reprlib.repr(parts[0] if len(parts) == 1 else parts)
+            raise ValueError(f"`{name}` {shown:.80} {error}") from None
+        if value is None and name in self._required:
+            raise ValueError(self._describe_missing(name))
         return value
 
     def _join(self, name: str, parts: Iterable[Any]) -> str | None:
         return join_time(parts) if name == "time" else join(parts, self._separator)
 
-    def _describe_missing(self, record: Fields, name: str) -> str:
+    def _describe_missing(self, name: str) -> str:
         option = name if self.kind is Impression else f"outcome.{name}"
         spelling = "+".join(self.paths[name])
         place = "" if spelling == name else f" at `{spelling}`"
         return (
-            f"missing required field `{name}`{place}. The record has {list(record)[:20]!r:.200}: "
-            f"say where the {name} stands with --field {option}=PATH"
+            f"missing required field `{name}`{place}. "
+            f"Say where it stands with the worker's --field {option}=PATH"
         )
 
 
@@ -217,7 +250,7 @@ def event_mappings(
         if name not in known:
             raise InputError(f"--field {name}={spelling}: the fields are {', '.join(known)}")
         paths = _split(spelling)
-        is_optional = name not in ("type", "outcome.id", "outcome.success")
+        is_optional = name not in ("type", "outcome.id")
         if not all(map(_is_path, paths)) or not (paths or is_optional):
             raise InputError(
                 f"--field {name}={spelling}: give a path such as imp.0.tagid, {KEY} or "

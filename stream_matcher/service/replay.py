@@ -4,19 +4,22 @@ import asyncio
 import logging
 import time
 import uuid
-from collections.abc import AsyncGenerator, Generator, Iterable, Iterator
+from collections.abc import AsyncGenerator, Generator, Iterable
 from itertools import repeat
 
 import msgspec
+import numpy as np
 
 from stream_matcher.errors import ServiceError
 from stream_matcher.market.events import NO_PERIOD, NO_TIME, REPLAY_PREFIX, Decision, Impression
 from stream_matcher.market.logs import LogBatch
 from stream_matcher.market.times import epoch_time
 from stream_matcher.matching.plan import Plan, renamed
-from stream_matcher.service import topics
+from stream_matcher.service import topics, wire
+from stream_matcher.service.clock import now_ms
 from stream_matcher.service.connection import Connection
 from stream_matcher.service.kafka.cluster import LATEST, Cluster, KafkaFailure, Partition
+from stream_matcher.service.kafka.limits import FRAMING_BYTES
 from stream_matcher.service.kafka.writer import Outbox, produce
 from stream_matcher.service.publish import publish, retire
 from stream_matcher.service.tail import DecisionBatch, follow
@@ -60,6 +63,7 @@ class _Replay:
         self._connection = connection
         self._market = market
         self._cluster = topics.open_cluster(connection)
+        self._sent = 0
         self._decided: AsyncGenerator[DecisionBatch] | None = None
 
     async def open(self) -> None:
@@ -75,19 +79,31 @@ class _Replay:
         await self._cluster.__aexit__()
 
     async def decide(self, batch: LogBatch) -> list[Decision]:
-        # One partition keeps the log's order. Records have keys, in case the topic is compacted.
-        partition = topics.market_partition(self._cluster, topics.IMPRESSIONS, self._market)
-        outbox = Outbox()
-        batch_key = uuid.uuid4().hex.encode() + b"/%d"
-        outbox.extend(partition, map(batch_key.__mod__, range(len(batch))), self._records(batch))
+        # Straight to the shard: the input topic may be the user's, with events of another form.
+        partition = topics.market_partition(self._cluster, topics.ROUTED, self._market)
+        max_bytes = self._cluster.batch_limits[partition.topic].size_bytes - FRAMING_BYTES
+        outbox = Outbox(self._cluster)
+        outbox.extend(partition, repeat(None), wire.encode_within(max_bytes, self._pack(batch)))
         await produce(self._cluster, outbox)
+        self._sent += len(batch)
         return await self._wait_for(len(batch))
 
-    def _records(self, batch: LogBatch) -> Iterator[bytes]:
+    def _pack(self, batch: LogBatch) -> wire.Pack:
         times = [None if ms == NO_TIME else epoch_time(ms) for ms in batch.times_ms.tolist()]
         periods = [None if period == NO_PERIOD else period for period in batch.periods.tolist()]
-        return map(
-            _encode, map(Impression, batch.types, batch.ids, repeat(self._market), times, periods)
+        impressions = map(Impression, batch.types, batch.ids, repeat(None), times, periods)
+        clock_ms = now_ms()
+        numbers = np.full((len(batch), 3), clock_ms, dtype="<i8")
+        numbers[:, 0] = self._sent + np.arange(len(batch))
+        return wire.Pack(
+            # A source of its own, or a shard of an older release would drop it as a repeat.
+            source=wire.Source(wire.REPLAY_TOPIC, self._market, partition=0, is_outcomes=False),
+            clock_ms=clock_ms,
+            numbers=numbers.tobytes(),
+            markets=[self._market] * len(batch),
+            keys=[None] * len(batch),
+            values=list(map(_encode, impressions)),
+            rejected={},
         )
 
     async def _wait_for(self, count: int) -> list[Decision]:

@@ -1,7 +1,8 @@
 """The records of the routed topic, and the framing that they share with the changelog.
 
 A record is one byte, the format's version, and then MessagePack. Structs are stored by position,
-so a field may only be added at the end, with a default.
+so a field may only be added at the end, with a default. An older worker skips such a field, so
+only one that it must not miss calls for a new version.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,9 +13,13 @@ import numpy as np
 
 from stream_matcher.errors import ServiceError
 from stream_matcher.numerics.arrays import Ints
+from stream_matcher.service.kafka.writer import Headers
 
 FORMAT_VERSION = 1
 NO_BACKLOG = 2**62
+MAX_VALUE_BYTES = 512 << 10  # of an input record
+MAX_PASSED_HEADER_BYTES = 16 << 10  # of one impression
+REPLAY_TOPIC = "(replay)"  # the source of packs that `replay --broker` writes, past the routers
 
 _encode = msgspec.msgpack.Encoder().encode
 
@@ -36,16 +41,20 @@ class Source(msgspec.Struct, frozen=True, array_like=True):
         return f"{self.topic_id}/{self.partition}"
 
 
-class Pack(msgspec.Struct, tag="pack", array_like=True):
-    """Records of one source that belong to one shard, unchanged and in order."""
+class Pack(msgspec.Struct, tag="pack", array_like=True, omit_defaults=True):
+    """Records of one source that belong to one shard, in order."""
 
     source: Source
     clock_ms: int  # the router's
     numbers: bytes  # little-endian int64: an offset, timestamp and merge time for each record
     markets: list[str]
     keys: list[bytes | None]
-    values: list[bytes]
+    values: list[bytes]  # events in our own JSON, or the bytes of a rejected record
     rejected: dict[int, str]  # the cause, by offset, for records that the router could not read
+    # These two have an entry for each record, or none at all.
+    originals: list[bytes | None] = []  # what the producer wrote, where `values` has a translation
+    headers: list[Headers] = []  # to pass on to the decision
+    cut: list[int] = []  # the offsets of records whose bytes did not all fit
 
     def __len__(self) -> int:
         return len(self.values)
@@ -63,18 +72,32 @@ class Pack(msgspec.Struct, tag="pack", array_like=True):
         """The timestamps, made to never fall."""
         return self._column(2)
 
-    def __getitem__(self, rows: slice) -> Self:
-        start, stop, _ = rows.indices(len(self))
-        if start == 0 and stop == len(self):
+    def original(self, row: int) -> tuple[bytes, bool]:
+        """A record's value as the producer wrote it, and whether that is only its start."""
+        value = (self.originals and self.originals[row]) or self.values[row]
+        is_cut = len(value) > MAX_VALUE_BYTES or int(self.offsets[row]) in self.cut
+        return value[:MAX_VALUE_BYTES], is_cut
+
+    def __getitem__(self, rows: slice | list[int]) -> Self:
+        def pick(column: list[Any]) -> list[Any]:
+            if isinstance(rows, slice):
+                return column[rows]
+            return column and [column[row] for row in rows]
+
+        numbers = np.frombuffer(self.numbers, "<i8").reshape(-1, 3)[rows]
+        if len(numbers) == len(self):
             return self
-        kept = self.offsets[start:stop].tolist() if self.rejected else []
+        offsets = numbers[:, 0].tolist() if self.rejected or self.cut else []
         return msgspec.structs.replace(
             self,
-            numbers=self.numbers[24 * start : 24 * stop],
-            markets=self.markets[start:stop],
-            keys=self.keys[start:stop],
-            values=self.values[start:stop],
-            rejected={at: self.rejected[at] for at in kept if at in self.rejected},
+            numbers=numbers.tobytes(),
+            markets=pick(self.markets),
+            keys=pick(self.keys),
+            values=pick(self.values),
+            rejected={at: self.rejected[at] for at in offsets if at in self.rejected},
+            originals=pick(self.originals),
+            headers=pick(self.headers),
+            cut=sorted(set(self.cut).intersection(offsets)),
         )
 
     def _column(self, index: int) -> Ints:
@@ -169,6 +192,7 @@ def decode_routed(record: bytes | None) -> Routed:
     message: Routed = decode(record, _routed_decoder)
     if isinstance(message, Pack):
         lengths = {len(message.numbers) / 24, len(message.markets), len(message.keys)}
+        lengths |= {len(column) for column in (message.originals, message.headers) if column}
         if lengths != {len(message)}:
             raise ValueError("its columns differ in length")
     return message

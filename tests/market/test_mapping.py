@@ -79,10 +79,16 @@ def test_impressions_and_outcomes_are_mapped_apart():
         separator="|",
     )
     record = REQUEST | {"id": "own", "day": "2026-03-01", "clock": 9, "ref": 5, "success": 0}
-    assert impressions.event(record) == Impression("7||FR", time="2026-03-01 09:00")
-    assert outcomes.event(record) == Outcome("5", False)
-    with pytest.raises(ValueError, match=r"\['success'\].* --field outcome.id=PATH"):
-        outcomes.event({"success": True})
+    causes = {}
+    assert impressions.events([record], causes) == [Impression("7||FR", time="2026-03-01 09:00")]
+    assert outcomes.events([record, {"success": True}], causes)[0] == Outcome("5", False)
+    assert list(causes) == [1]
+    assert "--field outcome.id=PATH" in causes[1]
+
+
+def test_outcomes_that_have_no_result_are_successes():
+    _, clicks = event_mappings({"outcome.success": ""})
+    assert clicks.events([{"id": "c", "success": False}], {}) == [Outcome("c", True)]
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ from stream_matcher.service.kafka.limits import MAX_BATCH_BYTES
 
 MAX_RECORD_BYTES = MAX_BATCH_BYTES
 
-Headers = list[tuple[str, bytes]]
+Headers = list[tuple[str, bytes | None]]
 
 # A quota can draw a transaction out for minutes. A dead owner's need not time out soon, since the
 # next owner's fence aborts it. This is the most that brokers allow by default.

@@ -2,7 +2,6 @@
 
 import msgspec
 
-from stream_matcher.service.router.screening import MAX_VALUE_BYTES
 from stream_matcher.service.wire import Pack
 
 _PREVIEW_BYTES = 4096
@@ -24,7 +23,7 @@ class DeadLetter(msgspec.Struct):
 
 
 def dead_letter(pack: Pack, row: int, cause: str) -> DeadLetter:
-    key, value = pack.keys[row], pack.values[row]
+    key, (value, is_cut) = pack.keys[row], pack.original(row)
     return DeadLetter(
         cause=cause[:_MAX_CAUSE_LENGTH],
         topic=pack.source.topic,
@@ -33,8 +32,8 @@ def dead_letter(pack: Pack, row: int, cause: str) -> DeadLetter:
         timestamp=int(pack.timestamps_ms[row]),
         key=None if key is None else key.decode(errors="backslashreplace"),
         value=value[:_PREVIEW_BYTES].decode(errors="backslashreplace"),
-        value_base64=value[:MAX_VALUE_BYTES],
-        truncated=len(value) > MAX_VALUE_BYTES,
+        value_base64=value,
+        truncated=is_cut,
     )
 
 

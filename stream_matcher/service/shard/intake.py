@@ -4,15 +4,16 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import tzinfo
 from itertools import chain, pairwise
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
 
 from stream_matcher.market.events import NO_PERIOD, REPLAY_PREFIX, Impression, Outcome
-from stream_matcher.market.times import parse_time
-from stream_matcher.numerics.arrays import Ints
+from stream_matcher.numerics.arrays import Flags, Ints
+from stream_matcher.service.kafka.writer import Headers
 from stream_matcher.service.shard.dead_letters import DeadLetter, dead_letter
+from stream_matcher.service.shard.event_times import read_times
 from stream_matcher.service.shard.merging import merge_order
 from stream_matcher.service.wire import Pack
 
@@ -22,8 +23,25 @@ _decode_impression = msgspec.json.Decoder(Impression).decode
 _decode_outcome = msgspec.json.Decoder(Outcome).decode
 _UNREADABLE = Impression(type="", id="")
 
-# The rows of `Arrivals.numbers`.
-_TIME_MS, _PERIOD, _TIMESTAMP_MS, _MERGE_MS, _PACK, _ROW, _SOURCE = range(7)
+# The rows of `ImpressionBatch.numbers`.
+_TIME_MS, _PERIOD, _HAS_ID, _TIMESTAMP_MS, _MERGE_MS, _PACK, _ROW, _SOURCE = range(8)
+
+
+class ReportedOutcome(NamedTuple):
+    """An outcome, with its market and the record that it came from."""
+
+    market: str
+    id: str
+    success: bool
+    pack: Pack
+    row: int
+
+    def without_plan(self) -> DeadLetter:
+        cause = (
+            f"no plan has the market {self.market!r:.80}. An outcome names its market in "
+            "`market`, or else the worker's --market counts, or else the record's key"
+        )
+        return dead_letter(self.pack, self.row, cause)
 
 
 @dataclass(slots=True)
@@ -32,6 +50,7 @@ class ImpressionBatch:
 
     ids: list[str]
     types: list[str]
+    headers: list[Headers]  # empty if no impression has one to pass on
     numbers: Ints
     spans: list[tuple[str, slice]]  # each market's share of the columns
     packs: list[Pack]
@@ -43,6 +62,11 @@ class ImpressionBatch:
     @property
     def periods(self) -> Ints:
         return self.numbers[_PERIOD, :]
+
+    @property
+    def has_id(self) -> Flags:
+        """False where the id is made from the record's partition and offset."""
+        return self.numbers[_HAS_ID, :].astype(bool)
 
     @property
     def timestamps_ms(self) -> Ints:
@@ -58,11 +82,14 @@ class Intake:
         self._zone_of = zone_of
         self._max_ahead_s = max_time_ahead_s
 
-    def outcomes(self, pack: Pack, dead: list[DeadLetter]) -> Iterator[tuple[str, Outcome]]:
+    def outcomes(self, pack: Pack, dead: list[DeadLetter]) -> Iterator[ReportedOutcome]:
         outcomes, causes = _decode_all(pack, _decode_outcome, Outcome("", False))
         dead += [dead_letter(pack, row, cause) for row, cause in causes.items()]
-        pairs = enumerate(zip(pack.markets, outcomes, strict=True))
-        return (pair for row, pair in pairs if row not in causes)
+        return (
+            ReportedOutcome(pack.markets[row], outcome.id, outcome.success, pack, row)
+            for row, outcome in enumerate(outcomes)
+            if row not in causes
+        )
 
     def arrivals(self, packs: list[Pack], dead: list[DeadLetter]) -> ImpressionBatch:
         ids: list[str] = []
@@ -79,9 +106,10 @@ class Intake:
                 unreadable.append(first + row)
 
         markets = list(chain.from_iterable(pack.markets for pack in packs))
-        names = list(set(markets))
+        names, headers = list(set(markets)), _headers(packs)
         if len(names) == len(sources) == 1 and not unreadable:
-            return ImpressionBatch(ids, types, numbers, [(names[0], slice(0, len(ids)))], packs)
+            spans = [(names[0], slice(0, len(ids)))]
+            return ImpressionBatch(ids, types, headers, numbers, spans, packs)
         code_of = {name: code for code, name in enumerate(names)}
         codes = np.fromiter(map(code_of.__getitem__, markets), np.int64, len(markets))
         codes[unreadable] = -1
@@ -92,7 +120,12 @@ class Intake:
         ]
         rows = order.tolist()
         return ImpressionBatch(
-            [ids[r] for r in rows], [types[r] for r in rows], numbers[:, order], spans, packs
+            ids=[ids[row] for row in rows],
+            types=[types[row] for row in rows],
+            headers=headers and [headers[row] for row in rows],
+            numbers=numbers[:, order],
+            spans=spans,
+            packs=packs,
         )
 
     def _read(self, pack: Pack, ids: list[str], types: list[str], numbers: Ints) -> dict[int, str]:
@@ -100,7 +133,9 @@ class Intake:
         impressions, causes = _decode_all(pack, _decode_impression, _UNREADABLE)
         types += [impression.type for impression in impressions]
         given = [impression.id for impression in impressions]
+        numbers[_HAS_ID] = True
         if None in given:
+            numbers[_HAS_ID] = [name is not None for name in given]
             partition, offsets = pack.source.partition, pack.offsets.tolist()
             given = [
                 f"{partition}-{at}" if i is None else i
@@ -119,18 +154,17 @@ class Intake:
         times_ms = numbers[_TIME_MS]
         if times.count(None) < len(times):
             zones = {market: self._zone_of(market) for market in set(pack.markets)}
-            parsed = times_ms.tolist()
-            for row, (time, market) in enumerate(zip(times, pack.markets, strict=True)):
-                try:
-                    if time is not None:
-                        parsed[row] = parse_time(time, zones[market])
-                except ValueError as error:
-                    causes[row] = f"`time` {error}"
-            times_ms[:] = parsed
+            times_ms[:] = read_times(times, pack, zones, causes)
         for row in np.flatnonzero(times_ms > pack.clock_ms + self._max_ahead_s * 1000).tolist():
             if not pack.markets[row].startswith(REPLAY_PREFIX):  # a log may be of any date
                 cause = f"`time` is over {self._max_ahead_s:g} s ahead of the router's clock"
                 causes.setdefault(row, cause)
+
+
+def _headers(packs: list[Pack]) -> list[Headers]:
+    if not any(pack.headers for pack in packs):
+        return []
+    return list(chain.from_iterable(pack.headers or [[]] * len(pack) for pack in packs))
 
 
 def _order(codes: Ints, numbers: Ints, sources: int) -> Ints:

@@ -61,6 +61,10 @@ class Merger:
         while self._held_bytes > _MAX_HELD_BYTES:
             self.advance(min(int(queue[0].pack.merge_ms[-1]) for queue in self._held.values()) + 1)
 
+    def pass_on(self, pack: Pack) -> None:
+        """Hand on a pack that is written only once, and has no other source to wait for."""
+        self._ready.append(pack)
+
     def advance(self, watermark_ms: int) -> None:
         self._has_moved, self._watermark_ms = watermark_ms != self._watermark_ms, watermark_ms
         for source, queue in list(self._held.items()):

@@ -5,17 +5,18 @@ from collections.abc import Iterable, MutableMapping
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
 
-from stream_matcher.market.events import REPLAY_PREFIX, Decision, Outcome
+from stream_matcher.market.events import REPLAY_PREFIX, Decision
 from stream_matcher.matching.counters import COUNT_RESULTS
-from stream_matcher.matching.results import TOO_FAR_AHEAD
+from stream_matcher.matching.results import TOO_FAR_AHEAD, UNKNOWN_TYPE
 from stream_matcher.matching.state import MarketState
 from stream_matcher.service import wire
 from stream_matcher.service.guidance import record_keys
 from stream_matcher.service.settings import WorkerSettings
 from stream_matcher.service.shard.changelog import Change, Checkpoint, Retired
-from stream_matcher.service.shard.intake import ImpressionBatch, Intake
+from stream_matcher.service.shard.intake import ImpressionBatch, Intake, ReportedOutcome
 from stream_matcher.service.shard.live_market import LiveMarket
 from stream_matcher.service.shard.merging import Merger
+from stream_matcher.service.shard.unknown_types import UnknownTypes
 from stream_matcher.service.shard.writes import MarketCounters, Writes
 
 log = logging.getLogger(__name__)
@@ -43,6 +44,7 @@ class Shard:
         self._read_offset = checkpoint.read_offset
         self.merger = Merger(checkpoint.released)
         self._intake = Intake(self._zone_of, settings.max_time_ahead_s)
+        self._unknown_types = UnknownTypes()
         self._touched: dict[str, LiveMarket] = {}
         self._with_offers: set[str] = set()
 
@@ -71,6 +73,9 @@ class Shard:
         writes, expiry_ms = Writes(), 0
         for record in records:
             match record.message:
+                case wire.Pack(wire.Source(wire.REPLAY_TOPIC)) as pack:
+                    if self.is_new(record.offset):
+                        self.merger.pass_on(pack)
                 case wire.Pack() as pack:
                     self.merger.add(pack, record.offset, record.size_bytes)
                 case wire.Watermark(watermark_ms, clock_ms, backlog):
@@ -104,8 +109,11 @@ class Shard:
             writes.timestamps_ms.append(arrivals.timestamps_ms.copy())
             for name, span in arrivals.spans:
                 self._decide(name, arrivals, span, now_ms, writes)
-        unknown = self._settle(early, writes)  # an outcome may share a batch with its impression
-        writes.ignored_outcomes.update(name if name in self.names else "" for name, _ in unknown)
+        for outcome in self._settle(early, writes):  # it may share a batch with its impression
+            has_plan = outcome.market in self.names
+            writes.ignored_outcomes[outcome.market if has_plan else ""] += 1
+            if not has_plan:
+                writes.dead_letters.append(outcome.without_plan())
         self._save_touched(writes)
 
     def _decide(
@@ -113,6 +121,7 @@ class Shard:
     ) -> None:
         ids, types, times_ms = arrivals.ids[span], arrivals.types[span], arrivals.times_ms[span]
         times: list[int] = times_ms.tolist()
+        headers = arrivals.headers[span]
         market = self._table.get(name)
         if market is None or market.state is None:
             decisions = [_without_plan(name, *pair) for pair in zip(ids, types, strict=True)]
@@ -120,7 +129,11 @@ class Shard:
         else:
             self._touched[name], market.latest_ms = market, times[-1]
             decisions = market.state.decide(ids, types, times_ms, arrivals.periods[span], now_ms)
-            if market.state.engine.counters[COUNT_RESULTS + TOO_FAR_AHEAD]:
+            results = market.state.engine.counters[COUNT_RESULTS:]
+            self._unknown_types.note(
+                market.state.plan.market, decisions, int(results[UNKNOWN_TYPE]), now_ms
+            )
+            if results[TOO_FAR_AHEAD]:
                 cause = (
                     f"`period` is over {self._settings.max_period_jump} ahead of the current one"
                 )
@@ -128,25 +141,23 @@ class Shard:
                 for row in sorted(set(range(len(ids))).difference(kept)):
                     writes.dead_letters.append(arrivals.dead_letter(span.start + row, cause))
                 decisions, times = [decisions[row] for row in kept], [times[row] for row in kept]
+                headers = headers and [headers[row] for row in kept]
         made = writes.replayed if name.startswith(REPLAY_PREFIX) else writes.live
-        made.decisions += decisions
-        made.times_ms += times
+        made.add(decisions, times, headers)
 
-    def _settle(
-        self, outcomes: Iterable[tuple[str, Outcome]], writes: Writes
-    ) -> list[tuple[str, Outcome]]:
+    def _settle(self, outcomes: Iterable[ReportedOutcome], writes: Writes) -> list[ReportedOutcome]:
         """Returns the outcomes that found no open offer."""
         unmatched = []
-        for name, outcome in outcomes:
-            market = self._table.get(name)
+        for outcome in outcomes:
+            market = self._table.get(outcome.market)
             settlement = (
                 market and market.state and market.state.settle(outcome.id, outcome.success)
             )
             if market and settlement:
-                self._touched[name] = market
+                self._touched[market.name] = market
                 writes.settlements.append(settlement)
             else:
-                unmatched.append((name, outcome))
+                unmatched.append(outcome)
         return unmatched
 
     def _expire(self, expiry_ms: int, writes: Writes) -> None:
@@ -193,6 +204,7 @@ class Shard:
             return
         self.names.remove(name)
         self._with_offers.discard(name)
+        self._unknown_types.forget(name)
         saved = self._table.pop(name).saved
         writes.settlements += [offer.missed("retired") for offer in saved.offers]
         writes.changes.append(Retired(name))

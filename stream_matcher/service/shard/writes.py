@@ -14,6 +14,7 @@ from stream_matcher.service import topics
 from stream_matcher.service.kafka.writer import Headers
 from stream_matcher.service.shard.changelog import Change
 from stream_matcher.service.shard.dead_letters import DeadLetter, encode_dead_letter
+from stream_matcher.service.wire import MAX_PASSED_HEADER_BYTES
 
 _encode = msgspec.json.Encoder().encode
 
@@ -37,15 +38,27 @@ class Output(Protocol):
 class Decisions:
     decisions: list[Decision] = field(default_factory=list)
     times_ms: list[int] = field(default_factory=list)
+    passed_headers: dict[int, Headers] = field(default_factory=dict)  # by row, if there are any
 
     def __len__(self) -> int:
         return len(self.decisions)
 
+    def add(self, decisions: list[Decision], times_ms: list[int], passed: list[Headers]) -> None:
+        self.passed_headers.update(enumerate(passed, len(self.decisions)))
+        self.decisions += decisions
+        self.times_ms += times_ms
+
     def records(self, max_bytes: int) -> Records:
-        headers = {ms: [(topics.TIME_HEADER, b"%d" % ms)] for ms in set(self.times_ms)}
-        return _keyed_by_id(self.decisions)._replace(
-            headers=map(headers.__getitem__, self.times_ms)
-        )
+        by_time: dict[int, Headers] = {
+            ms: [(topics.TIME_HEADER, b"%d" % ms)] for ms in set(self.times_ms)
+        }
+        headers = list(map(by_time.__getitem__, self.times_ms))
+        room_bytes = max_bytes // 2  # the rest is the decision's
+        always_fit = room_bytes >= MAX_PASSED_HEADER_BYTES
+        for row, passed in self.passed_headers.items():
+            if always_fit or sum(len(value or b"") for _, value in passed) <= room_bytes:
+                headers[row] = headers[row] + passed
+        return _keyed_by_id(self.decisions)._replace(headers=headers)
 
 
 class Settlements(list[Decision]):
