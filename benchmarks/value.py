@@ -63,7 +63,8 @@ def ratios(options: argparse.Namespace) -> None:
     for name, multiple, trials, published in RATIO_CASES:
         market = real_market(name, multiple)
         auto, greedy, paper = simulate(
-            *(market, ["auto", "greedy", "paper"]),
+            market=market,
+            policies=["auto", "greedy", "paper"],
             trials=trials,
             seed=options.seed,
             processes=usable_cores(),
@@ -73,9 +74,12 @@ def ratios(options: argparse.Namespace) -> None:
         ("market", "auto", "published", "greedy", "paper", "floor"),
         [
             (
-                *(row.market, f"{row.auto.ratio:.4f} ± {row.auto.ci95:.4f}"),
-                *(str(row.published or ""), f"{row.greedy:.3f}"),
-                *(f"{row.paper.ratio:.3f} {row.paper.chosen}", f"{row.auto.floor:.4g}"),
+                row.market,
+                f"{row.auto.ratio:.4f} ± {row.auto.ci95:.4f}",
+                str(row.published or ""),
+                f"{row.greedy:.3f}",
+                f"{row.paper.ratio:.3f} {row.paper.chosen}",
+                f"{row.auto.floor:.4g}",
             )
             for row in rows
         ],

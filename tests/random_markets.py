@@ -16,7 +16,11 @@ def random_market(rng, size=10, weights="edge", chances="sure"):
         return 1.0 if owners is None else rng.integers(1, 11, owners.max() + 1)[owners] / 10
 
     return build_market(
-        *("random", [f"a{i}" for i in range(advertisers)], [f"t{i}" for i in range(types)], u, v),
+        name="random",
+        advertisers=[f"a{i}" for i in range(advertisers)],
+        types=[f"t{i}" for i in range(types)],
+        edge_advertiser=u,
+        edge_type=v,
         weight=values(weights),
         probability=values(chances),
         rate=rng.integers(0, 4, types),

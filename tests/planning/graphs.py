@@ -28,7 +28,8 @@ def markets(draw, size=6, weights=None, probabilities=None, rates=None, capaciti
     mostly_one = st.sampled_from([1, 1, 1, 2, 2, 3, 4, 0])
     weights = st.sampled_from([1, 2, 0]) | st.floats(0.1, 10) if weights is None else weights
     return market_of(
-        *(u, v),
+        u=u,
+        v=v,
         advertisers=advertisers,
         types=types,
         weight=column(weights, len(u)),

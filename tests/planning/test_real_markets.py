@@ -38,8 +38,11 @@ def test_the_lps_have_the_values_that_highs_gives(data_folder, name, sm_value, m
 @pytest.mark.parametrize(
     ("name", "policy"),
     [
-        *(("caltech36", "vw"), ("caltech36", "ew"), ("caltech36", "sm")),
-        *(("gmission", "ew"), ("gmission-stochastic", "sm")),
+        ("caltech36", "vw"),
+        ("caltech36", "ew"),
+        ("caltech36", "sm"),
+        ("gmission", "ew"),
+        ("gmission-stochastic", "sm"),
     ],
 )
 def test_one_plan_earns_its_guarantee_over_200_periods(data_folder, name, policy):

@@ -43,7 +43,11 @@ def advertising(
     rate = _whole_shares(popularity, impressions or _MEAN_RATE * types)
     capacity = _whole_shares(budget, _CAPACITY_PER_IMPRESSION * rate.sum() * probability.mean())
     market = build_market(
-        *("advertising", numbered("advertiser", advertisers), numbered("segment", types), u, v),
+        name="advertising",
+        advertisers=numbered("advertiser", advertisers),
+        types=numbered("segment", types),
+        edge_advertiser=u,
+        edge_type=v,
         weight=weight,
         probability=probability,
         rate=rate,

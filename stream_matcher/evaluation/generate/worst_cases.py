@@ -67,8 +67,11 @@ def _repeat(
     advertisers, types = int(u.max()) + 1, int(v.max()) + 1
     number = np.arange(count)[:, None]
     return build_market(
-        *(name, numbered("advertiser", count * advertisers), numbered("segment", count * types)),
-        *((number * advertisers + u).ravel(), (number * types + v).ravel()),
+        name=name,
+        advertisers=numbered("advertiser", count * advertisers),
+        types=numbered("segment", count * types),
+        edge_advertiser=(number * advertisers + u).ravel(),
+        edge_type=(number * types + v).ravel(),
         weight=np.tile(weight, count),
         probability=probability,
         rate=rate,

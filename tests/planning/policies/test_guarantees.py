@@ -40,7 +40,9 @@ FITTING = [
     *(("sm-uniform", family) for family in ("cycles", "coin-flips")),
 ]
 TIGHT = [
-    *(("ew0", "large-edges"), ("ew-eta", "large-edges"), ("ew", "large-edges")),
+    ("ew0", "large-edges"),
+    ("ew-eta", "large-edges"),
+    ("ew", "large-edges"),
     ("sm", "trickle"),
 ]
 
