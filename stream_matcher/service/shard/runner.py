@@ -31,7 +31,6 @@ log = logging.getLogger(__name__)
 _BATCH_BYTES = 3 << 20
 _PLENTY_OF_RECORDS = 20_000
 _PLAN_BYTES_PER_BATCH = 64 << 20
-_TRANSACTION_TIMEOUT_MS = 30_000
 _TRANSACTIONAL_TOPICS = (topics.CHANGELOG, topics.MATCHES, topics.SETTLEMENTS, topics.DEAD_LETTERS)
 _OPEN_TRANSACTION_PATIENCE_S = 5
 _RECHECK_S = 0.02
@@ -81,7 +80,7 @@ class ShardRunner:
     async def run(self, cluster: Cluster) -> None:
         name = cluster.connection.transactional_id(f"shard-{self._number}")
         # Fence first. Only then is the changelog's end final.
-        transactions = await Transactions.fence(cluster, name, _TRANSACTION_TIMEOUT_MS)
+        transactions = await Transactions.fence(cluster, name)
         await self._wait_out_open_transactions(cluster)
         saved = await self._read_changelog(cluster)
         shard = Shard(self._context.table, saved.checkpoint, self._context.settings)
@@ -111,10 +110,12 @@ class ShardRunner:
             topics.partition_for(cluster, base, self._number) for base in _TRANSACTIONAL_TOPICS
         ]
         ends = await cluster.offsets(partitions, LATEST, committed=False)
-        deadline_s = time.monotonic() + _OPEN_TRANSACTION_PATIENCE_S
+        started_s = time.monotonic()
         for partition, end in ends.items():
             while (stable := (await cluster.offsets([partition], LATEST))[partition]) < end:
-                if time.monotonic() > deadline_s:
+                # A quota draws out the transactions of other shards.
+                waited_s = time.monotonic() - max(started_s, cluster.throttled_until_s)
+                if waited_s > _OPEN_TRANSACTION_PATIENCE_S:
                     raise KafkaFailure(
                         f"{partition}: the transaction at offset {stable} is still open "
                         "(if it stays so, see 'Hanging transactions' in docs/reliability.md)"
