@@ -7,12 +7,14 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 import psutil
 
 from benchmarks.service.contenders import PEERS, Contender
+from benchmarks.service.inputs import input_contenders
 from benchmarks.service.latency import measure_latency
 from benchmarks.service.traffic import Traffic
 from stream_matcher import Market
@@ -38,6 +40,8 @@ class Bench:
         self._folder = folder
         self._burst = options.impressions
         self._seconds = options.seconds
+        self._rounds = options.rounds
+        self._revision = options.revision
 
     def throughput(self, plans):
         market = plans["ew"].market
@@ -56,6 +60,31 @@ class Bench:
                 )
             for name, least in LEAST_RATIO.items():
                 verdict(f"against {name}", rate / peers[name], least=least)
+
+    def inputs(self, plans):
+        """What each kind of input costs. They take turns, since a machine's speed drifts."""
+        count = self._burst // self._rounds
+        with ExitStack() as stack:
+            running = {}
+            for entry in stack.enter_context(input_contenders(plans["price"], self._revision)):
+                contender = stack.enter_context(self._start())
+                contender.start_workers([entry.plan], options=entry.options, source=entry.source)
+                running[entry] = contender, Traffic(entry.plan.market, encode=entry.encode)
+                self._warm_up(*running[entry])
+            rates = {entry: [] for entry in running}
+            for turn in range(self._rounds):
+                for entry in reversed(running) if turn % 2 else running:
+                    contender, traffic = running[entry]
+                    rates[entry].append(count / sum(contender.work_off(traffic, count)[0]))
+            for entry, (contender, _) in running.items():
+                assert "unknown type" not in contender.processes[0].output(), entry.name
+        by_name = {entry.name: np.array(own) for entry, own in rates.items()}
+        for entry in rates:
+            print(f"  {entry.name:28}{np.median(by_name[entry.name]):10,.0f} per CPU-s")
+            if entry.against in by_name:
+                ratios = by_name[entry.name] / by_name[entry.against]
+                label = f"against {entry.against} (from {ratios.min():.2f} to {ratios.max():.2f})"
+                verdict(label, np.median(ratios), least=entry.least_ratio)
 
     def scaling(self):
         plan = Planner(advertising(200, impressions=712)).plan("ew", 0, False)
@@ -213,7 +242,7 @@ def verdict(label, value, least=-np.inf, most=np.inf):
 
 
 def main():
-    parts = ["throughput", "broker", "latency", "scaling", "memory", "start-up"]
+    parts = ["throughput", "inputs", "broker", "latency", "scaling", "memory", "start-up"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument(
@@ -221,12 +250,14 @@ def main():
     )
     parser.add_argument("--impressions", type=int, default=2_000_000, help="in a burst")
     parser.add_argument("--seconds", type=int, default=20, help="of a latency run")
+    parser.add_argument("--rounds", type=int, default=5, help="that `inputs` splits a burst into")
+    parser.add_argument("--revision", help="a git revision whose worker `inputs` compares with")
     options = parser.parse_args()
     sys.stdout.reconfigure(line_buffering=True)
 
     with Broker() as broker, tempfile.TemporaryDirectory() as folder:
         bench = Bench(broker, Path(folder), options)
-        on_each = [getattr(bench, part) for part in parts[:3] if part in options.parts]
+        on_each = [getattr(bench, part) for part in parts[:4] if part in options.parts]
         for market in markets(options.markets if on_each else ()):
             print(market)
             plans = plan_all(market)

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import sys
 import time
 import uuid
@@ -42,12 +43,14 @@ class Contender:
         for process in self.processes:
             process.kill()
 
-    def start_workers(self, plans, count=1):
+    def start_workers(self, plans, count=1, options=(), source=None):
+        """`source` is a folder with another revision of the package."""
         for plan in plans:
             publish(self.connection, plan)
         for _ in range(count):
             self.ports.append(free_port())
-            self._start("stream_matcher", "worker", "--port", self.ports[-1], *self.options)
+            arguments = ["worker", "--port", self.ports[-1], *self.options, *options]
+            self._start("stream_matcher", *arguments, source=source)
 
     def start_peer(self, name, market, mode):
         graph = defaultdict(list)
@@ -112,10 +115,12 @@ class Contender:
         assert count == 0, "more decisions than impressions"
         return peak_mb
 
-    def _start(self, module, *arguments):
-        command = [sys.executable, "-m", module, *map(str, arguments)]
+    def _start(self, module, *arguments, source=None):
+        command, environment = [sys.executable, "-m", module, *map(str, arguments)], None
+        if source is not None:
+            environment = os.environ | {"PYTHONPATH": str(source), "PYTHONSAFEPATH": "1"}
         log = self._folder / f"{self.connection.prefix}{len(self.processes)}.log"
-        self.processes.append(TetheredProcess(command, log))
+        self.processes.append(TetheredProcess(command, log, environment))
 
     def _trees(self):
         roots = [psutil.Process(process.pid) for process in self.processes]

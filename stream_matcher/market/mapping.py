@@ -10,11 +10,15 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import date, time
 from decimal import Decimal
-from typing import Any
+from itertools import repeat
+from operator import itemgetter
+from typing import Annotated, Any
 from uuid import UUID
 
+import msgspec
+
 from stream_matcher.errors import InputError
-from stream_matcher.market.events import MAX_ID_LENGTH, MAX_PERIOD, Impression, Outcome
+from stream_matcher.market.events import MAX_ID_LENGTH, MAX_PERIOD, Impression, Name, Outcome
 
 Fields = dict[str, Any]  # as JSON has them. A value may also be bytes, a date, a UUID or a decimal
 
@@ -42,11 +46,20 @@ def find_all(records: Sequence[Any], path: str) -> list[Any]:
     """What `find` gives for each record, several times as fast."""
     values: list[Any] = list(records)
     for step in path.split("."):
-        values = [v.get(step) if type(v) is dict else _child(v, step) for v in values]
+        values = _children(values, step)
     if "." in path and None in values:
         pairs = zip(records, values, strict=True)
         return [find(record, path) if value is None else value for record, value in pairs]
     return values
+
+
+def _children(parents: list[Any], step: str) -> list[Any]:
+    kinds = set(map(type, parents))
+    if kinds == {dict}:
+        return list(map(dict.get, parents, repeat(step)))
+    if kinds == {list} and step.isdecimal() and int(step) < min(map(len, parents)):
+        return list(map(itemgetter(int(step)), parents))
+    return [_child(parent, step) for parent in parents]
 
 
 def _child(parent: Any, step: str) -> Any:
@@ -61,8 +74,6 @@ def read_name(value: Any) -> str | None:
     """An id, a type or a market: text, or a whole number, which stands for its digits."""
     if value is None:
         return None
-    if type(value) is str and value.isascii() and len(value) <= MAX_ID_LENGTH:
-        return value
     if type(value) is float and value.is_integer() and abs(value) < _EXACT_FLOAT_BELOW:
         value = int(value)
     name = str(value) if type(value) is int else _text(value, "is not text or a whole number")
@@ -160,6 +171,25 @@ READERS: dict[str, Callable[[Any], Any]] = {
     "success": read_success,
 }
 
+# The values that each reader returns unchanged.
+_Whole = Annotated[int, msgspec.Meta(ge=-MAX_PERIOD, le=MAX_PERIOD)]
+_READY_COLUMNS: dict[Callable[[Any], Any], Any] = {
+    read_name: list[Name | None],
+    read_time: list[Name | _Whole | None],
+    read_period: list[_Whole | None],
+    read_success: list[bool | None],
+}
+
+
+def _read_all(read: Callable[[Any], Any], values: list[Any]) -> list[Any]:
+    """What `read` gives for each value, and much faster if none of them needs changing."""
+    try:
+        msgspec.convert(values, _READY_COLUMNS[read])
+        msgspec.json.encode(values)  # which refuses half of a character
+    except ValueError:
+        return list(map(read, values))
+    return values
+
 
 class EventMapping:
     """Makes impressions, or outcomes, from the fields of records.
@@ -199,11 +229,8 @@ class EventMapping:
         if not parts:
             return [True if name == "success" else None] * len(records)
         with suppress(ValueError):  # a whole column at once, as long as nothing in it is wrong
-            values = parts[0]
-            if len(parts) > 1:
-                values = [self._join(name, row) for row in zip(*parts, strict=True)]
-            if values.count(None) < len(values):
-                values = list(map(READERS[name], values))
+            values = parts[0] if len(parts) == 1 else self._join_all(name, parts)
+            values = _read_all(READERS[name], values)
             if name not in self._required or None not in values:
                 return values
         values = [None] * len(records)
@@ -223,6 +250,13 @@ class EventMapping:
         if value is None and name in self._required:
             raise ValueError(self._describe_missing(name))
         return value
+
+    def _join_all(self, name: str, parts: list[list[Any]]) -> list[Any]:
+        columns = [_read_all(read_name, part) for part in parts]
+        rows = zip(*columns, strict=True)
+        if name != "time" and all(map(all, columns)):
+            return list(map(self._separator.join, rows))
+        return [self._join(name, row) for row in rows]
 
     def _join(self, name: str, parts: Iterable[Any]) -> str | None:
         return join_time(parts) if name == "time" else join(parts, self._separator)

@@ -60,5 +60,5 @@ def _select(fetched: Fetched, market: str) -> DecisionBatch:
             continue  # somebody else's record
         if decision.market == market:
             decided.decisions.append(decision)
-            decided.times_ms.append(int(dict(headers).get(topics.TIME_HEADER, NO_TIME)))
+            decided.times_ms.append(int(dict(headers).get(topics.TIME_HEADER) or NO_TIME))
     return decided

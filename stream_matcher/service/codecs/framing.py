@@ -6,9 +6,10 @@ producer can also be set to name the schema in a header. Any other value is plai
 
 import importlib
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
+from itertools import repeat
 from typing import Any, NamedTuple
 from uuid import UUID
 
@@ -43,27 +44,28 @@ def is_framed(value: bytes) -> bool:
 
 
 async def decode_all(
-    values: Mapping[int, bytes],
+    values: list[bytes],
     schema_headers: Mapping[int, bytes],
     paths: Paths,
     registry: SchemaRegistry | None,
-) -> tuple[dict[int, Any], dict[int, str]]:
-    """The fields of each value that can be read, and the cause for each other one, all by row.
+) -> tuple[list[Any], dict[int, str]]:
+    """The fields of each value. Where there are none it gives None, and the cause by row.
 
     Raises `Unavailable` if it takes a registry or a library that is not there.
     """
-    fields: dict[int, Any] = {}
+    fields: list[Any] = [None] * len(values)
     causes: dict[int, str] = {}
-    for frame, payloads in _by_frame(values, schema_headers).items():
+    for frame, (rows, payloads) in _by_frame(values, schema_headers).items():
         try:
             decode = _decoder(await _schema(frame, registry), paths)
         except ValueError as error:
-            causes |= dict.fromkeys(payloads, str(error))
+            causes |= dict.fromkeys(rows, str(error))
             continue
         try:
-            fields.update(zip(payloads, decode(list(payloads.values())), strict=True))
+            for row, decoded in zip(rows, decode(payloads), strict=True):
+                fields[row] = decoded
         except ValueError:
-            for row, payload in payloads.items():
+            for row, payload in zip(rows, payloads, strict=True):
                 try:
                     (fields[row],) = decode([payload])
                 except ValueError as error:
@@ -72,22 +74,36 @@ async def decode_all(
 
 
 def _by_frame(
-    values: Mapping[int, bytes], schema_headers: Mapping[int, bytes]
-) -> dict[bytes, dict[int, bytes]]:
-    groups: dict[bytes, dict[int, bytes]] = defaultdict(dict)
-    for row, value in values.items():
-        header = schema_headers.get(row)
-        if header and header[0] == 1 and len(header) >= _GUID_FRAME_BYTES:
-            # What follows in the header belongs to the payload: Protobuf's message indexes.
-            frame, payload = header[:_GUID_FRAME_BYTES], header[_GUID_FRAME_BYTES:] + value
-        elif is_framed(value):
-            frame, payload = value[:_ID_FRAME_BYTES], value[_ID_FRAME_BYTES:]
-        else:
-            frame, payload = _NO_FRAME, value
-        if frame and payload[:1] == b"{" and _is_json(payload):
-            frame = _NO_FRAME  # which needs no registry
-        groups[frame][row] = payload
+    values: list[bytes], schema_headers: Mapping[int, bytes]
+) -> Mapping[bytes, tuple[Sequence[int], list[bytes]]]:
+    """The rows and the payloads of each schema. Mostly all have the same, which sorting shows."""
+    if values and not schema_headers:
+        lowest, rows = min(values), range(len(values))
+        frame = lowest[:_ID_FRAME_BYTES]
+        if lowest >= b"\1":
+            return {_NO_FRAME: (rows, values)}
+        if is_framed(lowest) and max(values).startswith(frame):
+            payloads = [value[_ID_FRAME_BYTES:] for value in values]
+            if not any(map(bytes.startswith, payloads, repeat(b"{"))):
+                return {frame: (rows, payloads)}
+    groups: dict[bytes, tuple[list[int], list[bytes]]] = defaultdict(lambda: ([], []))
+    for row, value in enumerate(values):
+        frame, payload = _unframe(value, schema_headers.get(row))
+        groups[frame][0].append(row)
+        groups[frame][1].append(payload)
     return groups
+
+
+def _unframe(value: bytes, header: bytes | None) -> tuple[bytes, bytes]:
+    if header and header[0] == 1 and len(header) >= _GUID_FRAME_BYTES:
+        # What follows in the header belongs to the payload: Protobuf's message indexes.
+        frame, payload = header[:_GUID_FRAME_BYTES], header[_GUID_FRAME_BYTES:] + value
+    elif is_framed(value):
+        frame, payload = value[:_ID_FRAME_BYTES], value[_ID_FRAME_BYTES:]
+    else:
+        return _NO_FRAME, value
+    needs_no_schema = payload[:1] == b"{" and _is_json(payload)
+    return _NO_FRAME if needs_no_schema else frame, payload
 
 
 def _is_json(payload: bytes) -> bool:

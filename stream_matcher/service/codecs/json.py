@@ -22,7 +22,8 @@ PLAIN = Schema("JSON", text="")
 _LONGEST_INTEGER = 1000  # digits. Python refuses to read a much longer one
 # Possessive, so that an unclosed string is scanned once.
 _NOT_BRACKETS = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[^"\[\]{}]++', re.DOTALL)
-_ALL_BUT_OPENING_BRACKETS = bytes(set(range(256)) - set(b"[{"))
+_AS_BRACES = bytes.maketrans(b"[", b"{")
+_ALL_BUT_OPENINGS_AND_ZERO = bytes(set(range(256)) - set(b"[{\0"))
 _decode_strictly = msgspec.json.Decoder(dict[str, Any]).decode
 _decode_loosely = json.JSONDecoder(
     strict=False,
@@ -45,11 +46,17 @@ def decoder(schema: Schema, paths: Paths) -> Decoder:
 
 
 def any_too_deep(payloads: list[bytes]) -> bool:
-    return any(_is_too_deep(payload) for payload in payloads if len(payload) > 2 * MAX_DEPTH)
+    """Most batches are cleared at once: no payload has more opening brackets than the limit."""
+    if max(map(len, payloads), default=0) <= MAX_DEPTH:
+        return False
+    outline = b"\0".join(payloads).translate(_AS_BRACES, _ALL_BUT_OPENINGS_AND_ZERO)
+    if outline.count(0) < len(payloads) and b"{" * (MAX_DEPTH + 1) not in outline:
+        return False
+    return any(map(_is_too_deep, payloads))
 
 
 def _is_too_deep(payload: bytes) -> bool:
-    if len(payload.translate(None, _ALL_BUT_OPENING_BRACKETS)) <= MAX_DEPTH:
+    if payload.count(b"{") + payload.count(b"[") <= MAX_DEPTH:
         return False
     steps = (1 if bracket in b"[{" else -1 for bracket in _NOT_BRACKETS.sub(b"", payload))
     return any(depth > MAX_DEPTH for depth in accumulate(steps))

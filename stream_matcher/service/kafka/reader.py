@@ -49,7 +49,7 @@ class Fetched:
     timestamps_ms: list[int] = field(default_factory=list)
     keys: list[bytes | None] = field(default_factory=list)
     values: list[bytes | None] = field(default_factory=list)
-    headers: list[list[tuple[str, bytes]]] = field(default_factory=list)  # only if asked for
+    headers: list[list[tuple[str, bytes | None]]] = field(default_factory=list)  # only if asked for
     # By offset: why a whole batch was not read. A record with an empty value stands in for it.
     rejected: dict[int, str] = field(default_factory=dict)
     size_bytes: int = 0  # unpacked

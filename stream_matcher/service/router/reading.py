@@ -3,7 +3,7 @@
 Routers must agree on the result, so it depends on nothing but the record and the worker's options.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -11,12 +11,13 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from stream_matcher.market.mapping import HEADERS, KEY, EventMapping, Fields
+from stream_matcher.market.mapping import HEADERS, KEY, EventMapping
 from stream_matcher.service.codecs import framing
 from stream_matcher.service.codecs.codec import paths_below
 from stream_matcher.service.codecs.json import any_too_deep
 from stream_matcher.service.codecs.registry import SchemaRegistry
 from stream_matcher.service.kafka.reader import Fetched
+from stream_matcher.service.kafka.writer import Headers
 from stream_matcher.service.wire import MAX_VALUE_BYTES
 
 _CHUNK_BYTES = 128 << 10  # fields take many times the memory of their bytes
@@ -57,11 +58,10 @@ class EventReader:
         translations: list[bytes] = []
         causes: dict[int, str] = {}
         for rows in _chunks(fetched.values):
-            records = await self._read_fields(fetched, rows, causes)
-            bad_fields: dict[int, str] = {}
-            events = self._mapping.events(records, bad_fields)
-            for index, cause in bad_fields.items():
-                causes.setdefault(rows[index], cause)
+            own_causes: dict[int, str] = {}
+            records = await self._read_fields(fetched, rows, own_causes)
+            events = self._mapping.events(records, own_causes)
+            causes |= {rows.start + index: cause for index, cause in own_causes.items()}
             markets += [event.market for event in events]
             translations += map(_encode, events)
         return Events(markets, translations, causes)
@@ -78,63 +78,73 @@ class EventReader:
             return None
 
     async def _read_fields(
-        self, fetched: Fetched, rows: range, causes: dict[int, str]
-    ) -> list[Fields]:
-        """A record that cannot be decoded has no fields, and `causes` gains its row."""
-        values = {}
-        for row in rows:
-            value = fetched.values[row]
-            if value and len(value) <= MAX_VALUE_BYTES:
-                values[row] = value
-            else:
-                causes[row] = fetched.rejected.get(fetched.offsets[row]) or _why_unfit(value)
-        schema_headers = _header(fetched, rows, framing.VALUE_SCHEMA_HEADER)
-        fields, undecoded = await framing.decode_all(
+        self, fetched: Fetched, rows: slice, causes: dict[int, str]
+    ) -> list[Any]:
+        """`causes` gains each record that cannot be decoded, by its index among the rows."""
+        values: list[Any] = fetched.values[rows]
+        headers = fetched.headers[rows]
+        if not all(values) or max(map(len, values)) > MAX_VALUE_BYTES:
+            for index, (offset, value) in enumerate(
+                zip(fetched.offsets[rows], values, strict=True)
+            ):
+                if not value or len(value) > MAX_VALUE_BYTES:
+                    causes[index] = fetched.rejected.get(offset) or _why_unfit(value)
+                    values[index] = b"{}"
+        schema_headers = _header(headers, framing.VALUE_SCHEMA_HEADER)
+        records, undecoded = await framing.decode_all(
             values, schema_headers, self._value_paths, self._registry
         )
-        causes |= undecoded
-        records = [own if type(own := fields.get(row)) is dict else {} for row in rows]
+        causes |= undecoded | causes
         if self._wants_key:
-            keys = await self._read_keys(fetched, rows, causes)
-            for row, record in zip(rows, records, strict=True):
-                record[KEY] = keys.get(row)
-        if self._wants_headers and fetched.headers:
-            for row, record in zip(rows, records, strict=True):
-                record[HEADERS] = dict(fetched.headers[row])
+            keys = await self._read_keys(fetched.keys[rows], headers, causes)
+            _add_field(records, KEY, keys)
+        if self._wants_headers:
+            _add_field(records, HEADERS, map(dict, headers))
         return records
 
     async def _read_keys(
-        self, fetched: Fetched, rows: range, causes: dict[int, str]
-    ) -> dict[int, Any]:
+        self, keys: list[Any], headers: Sequence[Headers], causes: dict[int, str]
+    ) -> list[Any]:
         """A key is text, unless it is framed or a path leads into it."""
-        keys = {row: key for row in rows if (key := fetched.keys[row])}
-        schema_headers = _header(fetched, rows, framing.KEY_SCHEMA_HEADER)
-        encoded = {}
-        for row, key in keys.items():
-            if len(key) > MAX_VALUE_BYTES:
-                causes.setdefault(row, f"the key is {_why_unfit(key)}")
-            elif self._key_paths or framing.is_framed(key) or row in schema_headers:
-                encoded[row] = key
+        schema_headers = _header(headers, framing.KEY_SCHEMA_HEADER)
+        encoded = []
+        for index, key in enumerate(keys):
+            if key and len(key) > MAX_VALUE_BYTES:
+                causes.setdefault(index, f"the key is {_why_unfit(key)}")
+            elif key and (self._key_paths or framing.is_framed(key) or index in schema_headers):
+                encoded.append(index)
         decoded, undecoded = await framing.decode_all(
-            encoded, schema_headers, self._key_paths, self._registry
+            [keys[index] for index in encoded],
+            {
+                at: schema_headers[index]
+                for at, index in enumerate(encoded)
+                if index in schema_headers
+            },
+            self._key_paths,
+            self._registry,
         )
-        for row, cause in undecoded.items():
-            causes.setdefault(row, f"the key cannot be read: {cause}")
-        return keys | decoded
+        for at, index in enumerate(encoded):
+            keys[index] = decoded[at]
+            if at in undecoded:
+                causes.setdefault(index, f"the key cannot be read: {undecoded[at]}")
+        return keys
 
 
-def _chunks(values: list[bytes | None]) -> Iterator[range]:
+def _chunks(values: list[bytes | None]) -> Iterator[slice]:
     ends = np.cumsum([len(value) if value else 1 for value in values])
     bounds = np.flatnonzero(np.diff(ends // _CHUNK_BYTES)) + 1
-    return (range(start, end) for start, end in pairwise([0, *bounds.tolist(), len(values)]))
+    return (slice(start, end) for start, end in pairwise([0, *bounds.tolist(), len(values)]))
 
 
-def _header(fetched: Fetched, rows: range, wanted: str) -> dict[int, bytes]:
-    headers = fetched.headers[rows.start : rows.stop]
-    if not any(headers):
-        return {}
-    pairs = zip(rows, headers, strict=True)
-    return {row: value for row, own in pairs for name, value in own if name == wanted and value}
+def _header(headers: Sequence[Headers], wanted: str) -> dict[int, bytes]:
+    pairs = enumerate(headers if any(headers) else ())
+    return {index: value for index, own in pairs for name, value in own if name == wanted and value}
+
+
+def _add_field(records: list[Any], name: str, values: Iterable[Any]) -> None:
+    for record, value in zip(records, values, strict=True):
+        if type(record) is dict:
+            record[name] = value
 
 
 def _why_unfit(value: bytes | None) -> str:

@@ -66,11 +66,11 @@ def run(data):
         return _read_with(avro, avro_schema(data[1:].decode(errors="replace")), AVRO_PAYLOAD)
     if data[:1] == b"p":
         return _read_with(protobuf, protobuf_schema(data[1:]), PROTOBUF_PAYLOAD)
-    values = dict(enumerate([data[1:], *GOOD]))
+    values = [data[1:], *GOOD]
     fields, causes = asyncio.run(framing.decode_all(values, {}, MAPPING.every_path, KnownSchemas()))
-    assert fields.keys() ^ causes.keys() == values.keys()
+    assert (fields[0] is None) == (0 in causes)
     assert [fields[row]["slots"] for row in (1, 2)] == [[{"tag": "t"}]] * 2
-    MAPPING.events([fields.get(0)], causes)
+    MAPPING.events(fields[:1], causes)
     return not causes
 
 
