@@ -47,17 +47,23 @@ class Market(model.Market):
         decimal: Literal[".", ","] | None = None,
         columns: Mapping[str, str] | None = None,
         type_separator: str = "/",
+        no_header: bool = False,
+        sheet: str | None = None,
+        percent: bool | None = None,
     ) -> Self:
         """Read a market from its files. An option that is None is worked out from them.
 
         Args:
-            path: The market's folder, or a lone edges file.
+            path: The market's folder, a workbook, or a lone table of edges.
             encoding: The files' text encoding, such as `"cp1252"`.
             delimiter: The character between cells.
             decimal: The decimal mark.
             columns: The files' own name for a field, such as `{"advertiser": "Campaign"}`.
-                Names joined by `+` build an id from several columns.
+                A number is a position, from 1. `+` builds an id from several columns.
             type_separator: What stands between the parts of such an id.
+            no_header: The first row of each table is data.
+            sheet: The sheet that has the edges, in a workbook that has several.
+            percent: Whether a probability with no `%` sign is in per cent.
 
         Returns:
             The market. Anything that looks like a mistake but can be read is logged as a warning.
@@ -71,6 +77,9 @@ class Market(model.Market):
             decimal=decimal,
             columns=columns or {},
             type_separator=type_separator,
+            no_header=no_header,
+            sheet=sheet,
+            percent=percent,
         )
         return _as(cls, read_market(path, options))
 

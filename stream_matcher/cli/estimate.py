@@ -68,19 +68,20 @@ def command(
     """Copy a market, with its rates and profile taken from a log."""
     from stream_matcher.cli.output import print_json
     from stream_matcher.evaluation.estimate import estimate
+    from stream_matcher.market.folder import holds_market
     from stream_matcher.market.reading import read_market, read_name_and_settings
     from stream_matcher.market.writing import write_market
 
     check_outputs([out, *(out / name for name in MARKET_FILES)], inputs=[source, log])
     market = read_market(source, files)
-    if not force and (out / "edges.csv").exists():
+    if not force and holds_market(out):
         other_name, _ = read_name_and_settings(out)
         if other_name != market.name:
             raise InputError(f"{out} holds the market {other_name!r}: pass --force to replace it")
     if period_ms not in (None, market.settings.period_ms):
         settings = replace(market.settings, period_ms=period_ms)
         market = replace(market, settings=settings, profile=market.profile[:0])
-    with reading_log("Counting", log, market, files) as batches:
+    with reading_log("Counting", log, market, files, keep_counts=True) as batches:
         result = estimate(market, batches, slices, whole_periods)
     write_market(result.market, out, copies=_files_to_copy(source, files))
     if as_json:
@@ -91,16 +92,21 @@ def command(
 
 def _files_to_copy(source: Path, options: FileOptions) -> dict[str, Path]:
     """Copies keep the user's other columns, but a file that needs options is written clean."""
-    from stream_matcher.market.reading import find_files
+    from stream_matcher.market.folder import find_files
+    from stream_matcher.market.tables import carries
 
     is_mapped = not options.columns.keys().isdisjoint(MARKET_FIELDS)
-    if is_mapped or options.encoding or options.delimiter or options.decimal:
+    spelling = (options.encoding, options.delimiter, options.decimal)
+    if is_mapped or any(spelling) or options.no_header or options.percent:
         return {}
-    return {
+    copies = {
         f"{part}.csv": path
         for part, path in find_files(source).items()
         if part in ("edges", "advertisers") and path.suffix.lower() == ".csv" and path.is_file()
     }
+    if "edges.csv" in copies and carries(copies["edges.csv"], "rate", options):
+        del copies["edges.csv"]  # its old rates would contradict the new ones
+    return copies
 
 
 def _as_json(result: Estimate, out: Path) -> dict[str, object]:

@@ -38,7 +38,7 @@ _MARKET_OPTIONS: dict[str, dict[str, Any]] = {
     "--delimiter": {
         "metavar": "CHAR",
         "callback": _delimiter,
-        "help": "What separates cells, where it is not a comma, semicolon, tab or bar.",
+        "help": "What separates cells, where the file does not show it.",
     },
     "--decimal": {
         "metavar": "[point|comma]",
@@ -49,18 +49,24 @@ _MARKET_OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "FIELD=NAME",
         "multiple": True,
         "callback": _columns,
-        "help": "The files' own name for a field. type=site+device joins columns. Repeatable.",
+        "help": "A field's column, by name or position. type=site+device joins columns. Repeatable.",
     },
     "--type-separator": {
         "metavar": "TEXT",
         "default": "/",
         "help": "Goes between the columns that a type is built from.",
     },
+    "--no-header": {"is_flag": True, "help": "The first row is data. Give columns by position."},
+    "--sheet": {"metavar": "NAME", "help": "The sheet to take from a workbook that has several."},
+    "--percent/--no-percent": {
+        "default": None,
+        "help": "Whether a probability of 0.85 means 0.85%.",
+    },
 }
 _LOG_OPTIONS: dict[str, dict[str, Any]] = {
     "--dates": {
-        "type": click.Choice(["dmy", "mdy", "epoch", "spreadsheet"]),
-        "help": "How to read times such as 01/02/2026 or 46054.5, where the log leaves it open.",
+        "metavar": "STYLE",
+        "help": "How to read times: dmy, mdy, epoch, spreadsheet, or a pattern such as %y%m%d%H.",
     },
     "--log-market": {"metavar": "NAME", "help": "The market to take from a log that has several."},
 }
@@ -77,7 +83,8 @@ def file_and_log_options(command: Command) -> Command:
 
 
 def _with_options(command: Command, options: dict[str, dict[str, Any]]) -> Command:
-    fields = {flag: flag[2:].replace("-", "_") for flag in options} | {"--column": "columns"}
+    names = {flag: flag[2:].partition("/")[0].replace("-", "_") for flag in options}
+    fields = names | {"--column": "columns"}
 
     @functools.wraps(command)
     def with_files(*args: Any, **values: Any) -> None:
@@ -85,5 +92,6 @@ def _with_options(command: Command, options: dict[str, dict[str, Any]]) -> Comma
         command(*args, files=files, **values)
 
     for flag, settings in reversed(options.items()):
-        setting(flag, fields[flag], **settings)(with_files)
+        variable = f"STREAM_MATCHER_{names[flag].upper()}"
+        setting(flag, fields[flag], envvar=variable, **settings)(with_files)
     return with_files

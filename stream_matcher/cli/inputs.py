@@ -53,7 +53,7 @@ def _refuse_changes(path: Path, stored: "Plan", **options: object) -> None:
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:
     """Refuse to write over a command's own input, or twice to one file."""
-    from stream_matcher.market.reading import find_files
+    from stream_matcher.market.folder import find_files
 
     taken = {file.resolve() for path in inputs for file in (path, *find_files(path).values())}
     for output in filter(None, outputs):
@@ -64,14 +64,14 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> Non
 
 @contextmanager
 def reading_log(
-    label: str, log: Path, market: "Market", files: FileOptions
+    label: str, log: Path, market: "Market", files: FileOptions, keep_counts: bool = False
 ) -> Iterator[Iterator["LogBatch"]]:
     """A log's batches, under a progress bar. Most mistakes show before the block is entered."""
     from stream_matcher.cli.output import progress_bar
     from stream_matcher.market.logs import read_log
 
     with progress_bar(label, log.stat().st_size if log.is_file() else None) as advance:
-        batches = read_log(log, market, files, advance)
+        batches = read_log(log, market, files, advance, keep_counts=keep_counts)
         if (first := next(batches, None)) is None:
             raise InputError(f"{log}: the log has no impressions")
         yield chain([first], batches)

@@ -70,7 +70,7 @@ def estimate(
     if market.type_index.keys().isdisjoint(traffic.all.types):
         raise InputError("none of the log's types is in the market: see --column type=NAME")
 
-    partial = [] if whole else traffic.partial_ends()
+    partial = [] if whole or traffic.has_dates_only else traffic.partial_ends()
     counts = traffic.all
     empty, idle = traffic.count_empty_periods()
     if len(partial) == len(traffic.sizes):
@@ -80,11 +80,16 @@ def estimate(
         for period in partial:
             counts -= traffic.ends[period]
         periods = len(traffic.sizes) - len(partial) + idle
-        shape = counts.slices.astype(np.float64) if market.settings.period_ms else None
+        has_shape = market.settings.period_ms and not traffic.has_dates_only
+        shape = counts.slices.astype(np.float64) if has_shape else None
     profile = market.profile if shape is None else shape.reshape(slices, -1).sum(axis=1)
     estimated = _with_forecast(market, counts.types, periods, profile)
     result = Estimate(
-        *(estimated, counts.total, periods, len(partial), empty),
+        market=estimated,
+        impressions=counts.total,
+        periods=periods,
+        partial_periods=len(partial),
+        empty_periods=empty,
         new_types=len(estimated.types) - len(market.types),
         unseen_types=sum(name not in counts.types for name in market.types),
         has_new_profile=shape is not None,
@@ -116,14 +121,20 @@ class _Traffic:
     def add(self, batch: LogBatch) -> None:
         types = np.array(batch.types, dtype=object)
         for period, rows, slices in self._group(batch):
-            names = Counter(types[rows].tolist())
+            sizes = np.ones(len(rows), np.int64) if batch.counts is None else batch.counts[rows]
+            names = _count_types(types[rows].tolist(), sizes)
             self._drop_excess(names)
-            self.sizes[period] += len(rows)
+            self.sizes[period] += int(sizes.sum())
             ends = {min([period, *self.ends]), max([period, *self.ends])}
             self.ends = {end: self.ends.get(end) or self._no_counts() for end in sorted(ends)}
             for counts in (self.all, self.ends[period]) if period in ends else (self.all,):
                 counts.types.update(names)
-                np.add.at(counts.slices, slices, 1)
+                np.add.at(counts.slices, slices, sizes)
+
+    @property
+    def has_dates_only(self) -> bool:
+        """Every time is a period's start, as in a daily report, which shows no hours."""
+        return self._settings.period_ms is not None and not self.all.slices[1:].any()
 
     def partial_ends(self) -> list[int]:
         if self._settings.period_ms is None:
@@ -197,6 +208,13 @@ class _Traffic:
         return bool(share > _MISSING_SHARE and share * usual_size >= _SURPRISING_COUNT)
 
 
+def _count_types(types: list[str], sizes: Ints) -> Counter[str]:
+    counts = Counter(types)
+    for row in np.flatnonzero(sizes > 1).tolist():
+        counts[types[row]] += int(sizes[row]) - 1
+    return counts
+
+
 def _exposure(traffic: _Traffic, profile: Floats) -> tuple[float, Floats | None]:
     """For a log with no whole period: how many periods' worth it is, and its shape if it has all.
 
@@ -216,7 +234,8 @@ def _exposure(traffic: _Traffic, profile: Floats) -> tuple[float, Floats | None]
     logger.warning(
         "the log covers only %.3g%% of a period, so its counts are scaled by %.3g and it gives no "
         "profile. If there was no traffic in the rest, pass --whole-periods",
-        *(100 * is_seen.mean(), 1 / periods),
+        100 * is_seen.mean(),
+        1 / periods,
     )
     return periods, None
 
@@ -227,7 +246,11 @@ def _with_forecast(
     """A new type has no edges, but its arrivals count toward the period."""
     types = [*market.types, *(name for name in counts if name not in market.type_index)]
     return build_market(
-        *(market.name, market.advertisers, types, market.edge_advertiser, market.edge_type),
+        market.name,
+        market.advertisers,
+        types,
+        edge_advertiser=market.edge_advertiser,
+        edge_type=market.edge_type,
         weight=market.weight,
         probability=market.probability,
         rate=[round(counts[name] / periods, 9) for name in types],
@@ -242,6 +265,11 @@ def _warn_of_gaps(result: Estimate, traffic: _Traffic) -> None:
         logger.warning(
             "periods with no impression at all (%d) are taken for gaps in the log, and left out",
             result.empty_periods,
+        )
+    if traffic.has_dates_only:
+        logger.warning(
+            "every time in the log is the start of a period, so each period counts as whole and "
+            "the log gives no profile"
         )
     if traffic.is_cut:
         logger.warning("only the first %d types that the market lacks are kept", MAX_NEW_TYPES)

@@ -2,8 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import chain, compress, filterfalse
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Self
@@ -11,19 +10,23 @@ from typing import Self
 import numpy as np
 
 from stream_matcher.errors import InputError
-from stream_matcher.market.events import MAX_PERIOD, NO_PERIOD, NO_TIME
-from stream_matcher.market.files.columns import Rows, Wanted, loose_id
-from stream_matcher.market.files.dates import Cell, TimeReader
-from stream_matcher.market.files.json_lines import read_json_lines
-from stream_matcher.market.files.numbers import parse_number, usual_mark
+from stream_matcher.market.events import MAX_ID_LENGTH, NO_PERIOD, NO_TIME
+from stream_matcher.market.files.columns import Wanted
+from stream_matcher.market.files.dates import TimeReader
+from stream_matcher.market.files.numbers import NumberReader, parse_number, usual_mark
 from stream_matcher.market.files.options import DETECT, LOG_FIELDS, FileOptions
-from stream_matcher.market.files.table import read_table
-from stream_matcher.market.files.text import Progress, quoted, read_blocks
+from stream_matcher.market.files.rows import Cell, Rows
+from stream_matcher.market.files.sources import read_rows
+from stream_matcher.market.files.text import Progress, quoted
+from stream_matcher.market.log_checks import MarketFilter, UnknownTypes, warn_of_first_rows
+from stream_matcher.market.mapping import read_period
 from stream_matcher.market.model import Market
-from stream_matcher.numerics.arrays import Ints
+from stream_matcher.numerics.arrays import Flags, Ints
 
-_UNKNOWN_SHARE = 0.1  # of a log's impressions: more than this is likely a mistake
-_MAX_EXAMPLES = 100
+MAX_COUNT = 10**10  # of one row
+
+_EXPANDED_ROWS = 16_384
+_COPIED_ID_LENGTH = MAX_ID_LENGTH - len(f"#{MAX_COUNT}")
 
 logger = logging.getLogger(__name__)
 
@@ -34,12 +37,24 @@ class LogBatch:
     types: list[str]
     times_ms: Ints  # `NO_TIME` where the log gives none
     periods: Ints  # `NO_PERIOD` likewise
+    has_id: Flags | None = None  # False where we made the id up. None if every row has its own
+    counts: Ints | None = None  # the impressions that each row stands for. None if all are 1
 
     def __len__(self) -> int:
         return len(self.types)
 
-    def __getitem__(self, rows: slice) -> Self:
-        return type(self)(self.ids[rows], self.types[rows], self.times_ms[rows], self.periods[rows])
+    def __getitem__(self, rows: slice | Ints) -> Self:
+        def texts(column: list[str]) -> list[str]:
+            return column[rows] if isinstance(rows, slice) else [column[n] for n in rows.tolist()]
+
+        return type(self)(
+            ids=texts(self.ids),
+            types=texts(self.types),
+            times_ms=self.times_ms[rows],
+            periods=self.periods[rows],
+            has_id=None if self.has_id is None else self.has_id[rows],
+            counts=None if self.counts is None else self.counts[rows],
+        )
 
 
 def read_log(
@@ -47,54 +62,64 @@ def read_log(
     market: Market,
     options: FileOptions = DETECT,
     progress: Progress | None = None,
+    *,
+    keep_counts: bool = False,
 ) -> Iterator[LogBatch]:
-    """Yield a market's impressions from CSV or JSON Lines, plain or gzipped. No batch is empty."""
-    path = Path(path)
-    times = TimeReader(
-        market.settings.timezone, options.dates, lambda: _reread_times(path, options)
-    )
-    own_rows = _MarketFilter(path, market.name, options.log_market)
-    unknown = _UnknownTypes(path, market)
-    count = 0
-    for rows in _read_rows(path, options, progress):
-        if not rows.lines:
-            continue
-        _number_rows(rows, first=count + 1)
-        count += len(rows.lines)
+    """Yield a market's impressions from a log in any format. No batch is empty.
+
+    A row with a count comes as that many rows, or with `keep_counts` as one. Raises `InputError`,
+    with the line, when it comes to a bad row.
+    """
+    for batch in _read_batches(Path(path), market, options, progress):
+        yield from [batch] if keep_counts else _expanded(batch)
+
+
+def _read_batches(
+    path: Path, market: Market, options: FileOptions, progress: Progress | None
+) -> Iterator[LogBatch]:
+    times = TimeReader(market.settings.timezone, options, lambda: _reread_times(path, options))
+    own_rows = MarketFilter(path, market.name, options.log_market)
+    unknown = UnknownTypes(path, market)
+    batches = read_rows(path, _wanted(options), options, progress)
+    opening, seen, has_counts = next(batches), 0, False
+    for rows in filter(lambda rows: rows.lines, batches):
+        if not seen:
+            warn_of_first_rows(opening, rows)
+            has_counts = _has_counts(rows, options)
+        _number_rows(rows, first=seen + 1)
+        seen += len(rows.lines)
         rows = own_rows.select(rows)
+        if has_counts:
+            rows.cells["count"] = _counts(rows, options).tolist()
+            rows = rows.where(rows.cells["count"])
         if rows.lines:
             rows.require("type")
             unknown.count(rows.cells["type"])
             yield LogBatch(
-                *(rows.cells["id"], rows.cells["type"]),
-                *(_times(rows, times, market), _periods(rows, market, options.decimal)),
+                ids=rows.cells["id"],
+                types=rows.cells["type"],
+                times_ms=_times(rows, times, market),
+                periods=_periods(rows, market, options.decimal),
+                has_id=np.array(rows.cells["has_id"]) if "has_id" in rows.cells else None,
+                counts=np.array(rows.cells["count"]) if has_counts else None,
             )
-    own_rows.finish(count)
+    own_rows.finish(seen)
     unknown.finish()
 
 
-def _read_rows(path: Path, options: FileOptions, progress: Progress | None) -> Iterator[Rows]:
-    """The content decides the format, whatever the file is named."""
+def _wanted(options: FileOptions) -> Wanted:
     mapped = {field: [name] for field, name in options.columns.items() if field in LOG_FIELDS}
     required = [field for field in LOG_FIELDS if field == "type" or field in mapped]
     if options.log_market is not None and "market" not in required:
         required.append("market")
-    optional = (field for field in LOG_FIELDS if field not in required)
-    wanted = Wanted(tuple(required), tuple(optional), mapped)
-    blocks = read_blocks(path, options.encoding, progress)
-    first = next((block for block in blocks if not block[1].isspace()), None)
-    if first is None:
-        raise InputError(f"{path}: the file is empty")
-    lines = (line.strip() for line in first[1].splitlines())
-    opening = next((line for line in lines if line and not line.startswith(("#", "//"))), "")
-    is_json = opening.startswith(("{", "[{", "[ {")) or opening == "["
-    read = read_json_lines if is_json else read_table
-    return read(path, chain([first], blocks), wanted, options)
+    optional = [field for field in LOG_FIELDS if field not in (*required, "count")]
+    tentative = () if "count" in required else ("count",)
+    return Wanted(tuple(required), tuple(optional), mapped, tentative, ("log", "impressions"))
 
 
 def _reread_times(path: Path, options: FileOptions) -> Iterator[Cell]:
     if path.is_file():  # a pipe can be read only once
-        for rows in _read_rows(path, options, None):
+        for rows in read_rows(path, _wanted(options), options):
             yield from rows.cells.get("time", ())
 
 
@@ -102,9 +127,53 @@ def _number_rows(rows: Rows, first: int) -> None:
     numbers = range(first, first + len(rows.lines))
     ids = rows.cells.get("id")
     if ids is None:
+        rows.cells["has_id"] = [False] * len(numbers)
         rows.cells["id"] = list(map(str, numbers))
     elif None in ids:
+        rows.cells["has_id"] = [name is not None for name in ids]
         ids[:] = [str(n) if name is None else name for n, name in zip(numbers, ids, strict=True)]
+
+
+def _has_counts(first_rows: Rows, options: FileOptions) -> bool:
+    """A column that merely has the name `count` may hold something else."""
+    if "count" in options.columns or "count" not in first_rows.cells:
+        return "count" in options.columns
+    try:
+        _counts(first_rows, options)
+    except InputError as error:
+        logger.warning("%s. So the column 'count' is ignored", error)
+        return False
+    return True
+
+
+def _counts(rows: Rows, options: FileOptions) -> Ints:
+    counts = NumberReader(rows, ["count"], options.decimal).read(
+        "count", most=MAX_COUNT, whole=True
+    )
+    if np.isnan(counts).any():
+        raise rows.error(int(np.isnan(counts).argmax()), "the count is missing. For none, write 0")
+    return counts.astype(np.int64)
+
+
+def _expanded(batch: LogBatch) -> Iterator[LogBatch]:
+    """Each row as often as its count says. The copies of the row `7` are `7#2`, `7#3` and so on."""
+    if batch.counts is None:
+        yield batch
+        return
+    ends = np.cumsum(batch.counts)
+    for start in range(0, int(ends[-1]), _EXPANDED_ROWS):
+        places = np.arange(start, min(start + _EXPANDED_ROWS, int(ends[-1])))
+        rows = ends.searchsorted(places, side="right")
+        copies, part = places - (ends - batch.counts)[rows] + 1, batch[rows]
+        pairs = zip(part.ids, copies.tolist(), strict=True)
+        yield replace(
+            part,
+            ids=[
+                name if copy == 1 else f"{name[:_COPIED_ID_LENGTH]}#{copy}" for name, copy in pairs
+            ],
+            has_id=(copies == 1) & (True if part.has_id is None else part.has_id),
+            counts=None,
+        )
 
 
 def _times(rows: Rows, reader: TimeReader, market: Market) -> Ints:
@@ -123,106 +192,14 @@ def _periods(rows: Rows, market: Market, decimal: str | None) -> Ints:
     cells = rows.cells.get("period")
     if cells is None or market.settings.period_ms is not None:
         return np.full(len(rows.lines), NO_PERIOD)
-    distinct = {cell: _period(cell, decimal or usual_mark(rows)) for cell in dict.fromkeys(cells)}
-    for cell, period in distinct.items():
-        if period is None:
-            cause = f"the period {quoted(cell)} is not a whole number between -2^62 and 2^62"
-            raise rows.error(cells.index(cell), cause)
+    distinct: dict[Cell, int] = dict.fromkeys(cells, NO_PERIOD)
+    for cell in distinct:
+        # Only a file can group a number's digits, so that is undone first.
+        is_spelt = isinstance(cell, str) and not cell.lstrip("+-").isdigit()
+        number = parse_number(str(cell), decimal or usual_mark(rows)) if is_spelt else None
+        try:
+            period = read_period(cell if number is None else number)
+        except ValueError as error:
+            raise rows.error(cells.index(cell), f"the period {quoted(cell)} {error}") from None
+        distinct[cell] = NO_PERIOD if period is None else period
     return np.fromiter(map(distinct.__getitem__, cells), np.int64, len(cells))
-
-
-def _period(cell: Cell, decimal: str) -> int | None:
-    text = str(cell).strip()
-    if not text:
-        return NO_PERIOD
-    try:
-        period = int(text)
-    except ValueError:
-        value = parse_number(text, decimal)
-        if value is None or not value.is_integer():
-            return None
-        period = int(value)
-    return period if abs(period) <= MAX_PERIOD else None
-
-
-class _MarketFilter:
-    """Keeps the rows that the service would give to this market.
-
-    A log that names only one market is taken whole, since a copy of a market has another name.
-    """
-
-    def __init__(self, path: Path, own_name: str, chosen_name: str | None) -> None:
-        self._path = path
-        self._own_name = own_name
-        self._name = chosen_name
-        self._is_guess = False
-        self._skipped = 0
-        self._other_name = ""
-
-    def select(self, rows: Rows) -> Rows:
-        column = rows.cells.get("market", [])
-        names = [name for name in dict.fromkeys(column) if name is not None]
-        if self._name is None and names:
-            self._is_guess = self._own_name not in names
-            self._name = names[0] if self._is_guess else self._own_name
-        others = [name for name in names if name != self._name]
-        if not others:
-            return rows
-        if self._is_guess:
-            raise rows.error(
-                column.index(others[0]),
-                f"the log has several markets, such as {quoted(self._name)} and "
-                f"{quoted(others[0])}: choose one with --log-market NAME",
-            )
-        is_kept = [name is None or name == self._name for name in column]
-        self._skipped += is_kept.count(False)
-        self._other_name = others[0]
-        cells = {field: list(compress(cells, is_kept)) for field, cells in rows.cells.items()}
-        return Rows(rows.path, list(compress(rows.lines, is_kept)), cells, rows.delimiter)
-
-    def finish(self, count: int) -> None:
-        if self._skipped:
-            logger.warning(
-                "%s: skipped %d of %d rows that are not for %s but for other markets, such as %s",
-                *(self._path, self._skipped, count, quoted(self._name), quoted(self._other_name)),
-            )
-        elif self._is_guess:
-            logger.warning(
-                "%s is a log of the market %s, and is read for %s",
-                *(self._path, quoted(self._name), quoted(self._own_name)),
-            )
-
-
-class _UnknownTypes:
-    """Warns if many of a log's types are not the market's, or if one is nearly so."""
-
-    def __init__(self, path: Path, market: Market) -> None:
-        self._path = path
-        self._market = market
-        self._total = 0
-        self._unknown = 0
-        self._examples: dict[str, None] = {}
-
-    def count(self, types: list[str]) -> None:
-        unknown = list(filterfalse(self._market.type_index.__contains__, types))
-        self._total += len(types)
-        self._unknown += len(unknown)
-        if len(self._examples) < _MAX_EXAMPLES:
-            self._examples |= dict.fromkeys(unknown)
-
-    def finish(self) -> None:
-        if not self._unknown:
-            return
-        known = {loose_id(name): name for name in self._market.types}
-        twin = next((name for name in self._examples if loose_id(name) in known), None)
-        if twin is not None:
-            advice = f"It has {quoted(known[loose_id(twin)])}, but ids must match exactly"
-        elif self._unknown > _UNKNOWN_SHARE * self._total:
-            advice = f"Its types look like {quoted(self._market.types[0])}: see --column type=NAME"
-        else:
-            return
-        logger.warning(
-            "%s: %d of %d impressions have a type that is unknown to the market, such as %s. %s",
-            *(self._path, self._unknown, self._total),
-            *(quoted(twin or next(iter(self._examples))), advice),
-        )

@@ -1,5 +1,6 @@
-"""Reads and checks a market's files."""
+"""Reads a market's files, checks them against each other, and builds the market."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
@@ -9,72 +10,59 @@ import numpy as np
 
 from stream_matcher.errors import InputError
 from stream_matcher.market import mistakes
-from stream_matcher.market.files.columns import Rows, Wanted
-from stream_matcher.market.files.numbers import NumberReader
 from stream_matcher.market.files.options import DETECT, MARKET_FIELDS, FileOptions
-from stream_matcher.market.files.table import ID_FIELDS, read_table
-from stream_matcher.market.files.text import quoted, read_blocks
-from stream_matcher.market.model import MAX_CAPACITY, Market, Settings, build_market
+from stream_matcher.market.files.rows import Rows
+from stream_matcher.market.files.text import line_name, quoted
+from stream_matcher.market.folder import default_name, find_files
+from stream_matcher.market.model import Market, Settings, build_market
 from stream_matcher.market.settings_file import check_market_name, read_settings
+from stream_matcher.market.tables import CARRIED, MarketTable, read_numbers, read_tables
 from stream_matcher.numerics.arrays import Floats, Ints
 
-MAX_NUMBER = 1e15  # for weights, rates and shares: their sums and products stay finite
-
-# Each table's required and optional columns.
-_TABLES = {
-    "edges": (("advertiser", "type"), ("weight", "probability")),
-    "types": (("type", "rate"), ()),
-    "advertisers": (("advertiser",), ("capacity", "weight")),
-    "profile": (("share",), ()),
-}
-_MOST = {"probability": 1, "capacity": MAX_CAPACITY}
-_TABLE_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz")
-_PARTS = {f"{table}{suffix}": table for table in _TABLES for suffix in _TABLE_SUFFIXES}
-_PARTS["market.toml"] = "market"
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class _Table:
-    rows: Rows
-    numbers: dict[str, Floats]  # NaN where left out
-    exists: bool
+class _Side:
+    """The advertisers, or the types."""
+
+    ids: list[str]
+    of_edge: Ints  # each row of the edges' index among the ids
+    numbers: dict[str, Floats]  # for each id; NaN where no table gives one
 
 
 def read_market(path: str | PathLike[str], options: FileOptions = DETECT) -> Market:
-    """Read a market's folder, or a lone edges file."""
+    """Read a market's folder, a workbook or a lone table. Raises `InputError` for a bad one."""
     path = Path(path)
     files = find_files(path)
     mistakes.warn_of_ignored_files(path, files)
     name, settings = read_name_and_settings(path, options)
-    tables = {table: _read_whole(files.get(table), table, options) for table in _TABLES}
+    tables = read_tables(files, options)
     _check_mapped_columns(path, tables, options)
-    edges, listed_types, listed_advertisers = (
-        tables["edges"],
-        tables["types"],
-        tables["advertisers"],
-    )
-    if not len(edges.rows.lines):
-        raise InputError(f"{files['edges']}: the market has no edges")
+    mistakes.warn_of_unused_columns(tables)
 
-    types, edge_type, of_type = _merge(edges, listed_types, "type")
-    advertisers, edge_advertiser, of_advertiser = _merge(edges, listed_advertisers, "advertiser")
-    given_weight = _or(edges.numbers["weight"], of_advertiser["weight"][edge_advertiser])
+    edges = tables["edges"]
+    types = _read_side(tables, "types", "type", options)
+    advertisers = _read_side(tables, "advertisers", "advertiser", options)
+    given_weight = _or(edges.numbers["weight"], advertisers.numbers["weight"][advertisers.of_edge])
     weight, probability = _or(given_weight, 1), _or(edges.numbers["probability"], 1)
     mistakes.warn_of_gaps(edges.rows, "weight", given_weight)
-    mistakes.warn_of_gaps(listed_types.rows, "rate", listed_types.numbers["rate"])
-    mistakes.warn_of_gaps(
-        listed_advertisers.rows, "capacity", listed_advertisers.numbers["capacity"]
-    )
-    keys = edge_advertiser * len(types) + edge_type
-    distinct = _distinct_rows(edges.rows, keys, {"weight": weight, "probability": probability})
+    if options.percent is None:
+        mistakes.warn_of_percentages(edges.rows, edges.numbers["probability"])
+    keys = advertisers.of_edge * len(types.ids) + types.of_edge
+    numbers = {"weight": weight, "probability": probability}
+    distinct = _distinct_rows(edges.rows, ("advertiser", "type"), keys, numbers)
     return build_market(
         name,
-        *(advertisers, types, edge_advertiser[distinct], edge_type[distinct]),
+        advertisers.ids,
+        types.ids,
+        edge_advertiser=advertisers.of_edge[distinct],
+        edge_type=types.of_edge[distinct],
         weight=weight[distinct],
         probability=probability[distinct],
-        rate=_or(of_type["rate"], 1),
-        capacity=_or(of_advertiser["capacity"], 1),
-        profile=_shares(tables["profile"], settings) if "profile" in files else (),
+        rate=_or(types.numbers["rate"], 1),
+        capacity=_or(advertisers.numbers["capacity"], 1),
+        profile=_shares(tables["profile"], settings) if tables["profile"].exists else (),
         settings=settings,
     )
 
@@ -82,83 +70,62 @@ def read_market(path: str | PathLike[str], options: FileOptions = DETECT) -> Mar
 def read_name_and_settings(path: Path, options: FileOptions = DETECT) -> tuple[str, Settings]:
     file = find_files(path).get("market")
     name, settings = read_settings(file, options.encoding) if file else (None, Settings())
-    return name or check_market_name(_default_name(path)), settings
+    return name or check_market_name(default_name(path)), settings
 
 
-def find_files(path: Path) -> dict[str, Path]:
-    """A market's files, by their names without the suffix."""
-    if not path.is_dir():
-        return {"edges": path}
-    files: dict[str, Path] = {}
-    for file in sorted(path.iterdir()):
-        if part := _PARTS.get(file.name.lower()):
-            if part in files:
-                raise InputError(f"{path} has both {files[part].name} and {file.name}: keep one")
-            files[part] = file
-    if "edges" not in files:
-        meant = mistakes.lookalike(path, "edges")
-        advice = f". Rename {meant}, or save it as CSV" if meant else ""
-        raise InputError(f"{path} has no edges.csv{advice}")
-    return files
-
-
-def _default_name(path: Path) -> str:
-    path = path.resolve() if path.name in ("", "..") else path.absolute()
-    if path.is_dir():
-        return path.name or "market"
-    if _PARTS.get(path.name.lower()) == "edges":
-        return _default_name(path.parent)
-    return Path(path.name.removesuffix(".gz")).stem
-
-
-def _read_whole(path: Path | None, table: str, options: FileOptions) -> _Table:
-    """A file that the market lacks is a table with no rows."""
-    required, optional = _TABLES[table]
-    lines: list[int] = []
-    cells: dict[str, list[str]] = {} if path else {name: [] for name in required}
-    delimiter = None
-    if path:
-        # The mapping of `type` is above all for the log, so a market's own column comes first.
-        spellings = {n: [n, s] if n == "type" else [s, n] for n, s in options.columns.items()}
-        wanted = Wanted(required, optional, spellings)
-        for batch in read_table(path, read_blocks(path, options.encoding), wanted, options):
-            lines += batch.lines
-            delimiter = batch.delimiter
-            for name, column in batch.cells.items():
-                if name in ID_FIELDS:
-                    batch.require(name)
-                cells.setdefault(name, []).extend(column)
-    rows = Rows(path or Path(), lines, cells, delimiter)
-    numeric = [name for name in (*required, *optional) if name not in ID_FIELDS]
-    reader = NumberReader(rows, numeric, options.decimal)
-    numbers = {
-        name: reader.read(name, whole=name == "capacity", most=_MOST.get(name, MAX_NUMBER))
-        for name in numeric
-    }
-    return _Table(rows, numbers, exists=path is not None)
-
-
-def _check_mapped_columns(path: Path, tables: dict[str, _Table], options: FileOptions) -> None:
+def _check_mapped_columns(path: Path, tables: dict[str, MarketTable], options: FileOptions) -> None:
     for field, spelling in options.columns.items():
-        is_used = any(field in table.rows.cells for table in tables.values())
+        is_used = any(field in table.rows.cells for table in tables.values() if table.exists)
         if field in MARKET_FIELDS and not is_used:
             raise InputError(f"{path}: no file has the column of --column {field}={spelling}")
 
 
-def _merge(edges: _Table, listed: _Table, field: str) -> tuple[list[str], Ints, dict[str, Floats]]:
-    """The ids in either table, each edge's index among them, and each id's listed numbers."""
-    in_edges, in_list = edges.rows.cells[field], listed.rows.cells[field]
-    connected = dict.fromkeys(in_edges)
-    index = {name: place for place, name in enumerate(connected | dict.fromkeys(in_list))}
-    places = _indices(in_list, index)
-    _distinct_rows(listed.rows, places, listed.numbers)
-    numbers = {name: np.full(len(index), np.nan) for name in listed.numbers}
+def _read_side(tables: dict[str, MarketTable], table: str, key: str, options: FileOptions) -> _Side:
+    """The ids in the edges or in their own table, with the numbers that either gives them."""
+    edges, listed = tables["edges"].rows, tables[table]
+    connected = dict.fromkeys(edges.cells[key])
+    ids = list(connected | dict.fromkeys(listed.rows.cells[key]))
+    index = {name: place for place, name in enumerate(ids)}
+    places = _indices(listed.rows.cells[key], index)
+    _distinct_rows(listed.rows, (key,), places, listed.numbers)
+    side = _Side(ids, _indices(edges.cells[key], index), {})
     for name, values in listed.numbers.items():
-        numbers[name][places] = values
-    mistakes.warn_of_twins(edges.rows.path, field, connected)
-    if listed.exists:
-        mistakes.warn_of_mismatches(listed.rows.path, field, list(connected), set(in_list))
-    return list(index), _indices(in_edges, index), numbers
+        side.numbers[name] = np.full(len(ids), np.nan)
+        side.numbers[name][places] = values
+    mistakes.warn_of_odd_ids(edges.origin, key, connected)
+    for name in (name for name, home in CARRIED.items() if home == table):
+        is_required = name in options.columns and name not in listed.rows.cells
+        if name in edges.cells and _take_carried(side, edges, key, name, options, is_required):
+            mistakes.warn_of_left_out(edges.origin, key, name, ids, side.numbers[name])
+            continue
+        mistakes.warn_of_gaps(listed.rows, name, listed.numbers[name])
+        if listed.exists:
+            mistakes.warn_of_mismatches(listed.rows, key, list(connected))
+    return side
+
+
+def _take_carried(
+    side: _Side, edges: Rows, key: str, name: str, options: FileOptions, is_required: bool
+) -> bool:
+    """Fill in a column from the edges, where it is given once or repeated. False if it cannot be.
+
+    A column of that name may mean something else, so it is an error only if the user asked for it.
+    """
+    try:
+        values = read_numbers(edges, [name], options)[name]
+        is_given = ~np.isnan(values)
+        owners, values = side.of_edge[is_given], values[is_given]
+        _distinct_rows(edges.where(is_given.tolist()), (key,), owners, {name: values})
+    except InputError as error:
+        if is_required:
+            raise
+        logger.warning("%s. So the column %s is ignored", error, quoted(edges.titles.get(name)))
+        return False
+    carried = np.full(len(side.ids), np.nan)
+    carried[owners] = values
+    mistakes.warn_of_overruled(edges.origin, name, side.ids, carried, side.numbers[name])
+    side.numbers[name] = _or(side.numbers[name], carried)
+    return True
 
 
 def _indices(ids: Sequence[str], index: dict[str, int]) -> Ints:
@@ -169,7 +136,9 @@ def _or(values: Floats, default: Floats | float) -> Floats:
     return np.where(np.isnan(values), default, values)
 
 
-def _distinct_rows(rows: Rows, keys: Ints, numbers: dict[str, Floats]) -> Ints:
+def _distinct_rows(
+    rows: Rows, key_fields: tuple[str, ...], keys: Ints, numbers: dict[str, Floats]
+) -> Ints:
     """The first row of each key. A later one may repeat it, but not contradict it."""
     _, firsts, group = np.unique(keys, return_index=True, return_inverse=True)
     for name, values in numbers.items():
@@ -178,21 +147,21 @@ def _distinct_rows(rows: Rows, keys: Ints, numbers: dict[str, Floats]) -> Ints:
         if differs.any():
             row = int(differs.argmax())
             first = firsts[group[row]]
-            ids = [f"{f} {quoted(rows.cells[f][row])}" for f in ID_FIELDS if f in rows.cells]
+            ids = " with ".join(f"{key} {quoted(rows.cells[key][row])}" for key in key_fields)
             here, there = (rows.cells[name][at] or f"{filled[at]:g}" for at in (row, first))
             raise rows.error(
                 row,
-                f"duplicate of line {rows.lines[first]}: {' with '.join(ids)} has the {name} "
+                f"duplicate of {line_name(rows.origin, rows.lines[first])}: {ids} has the {name} "
                 f"{quoted(here)} here and {quoted(there)} there",
             )
     return firsts
 
 
-def _shares(profile: _Table, settings: Settings) -> Floats:
-    shares, path = profile.numbers["share"], profile.rows.path
+def _shares(profile: MarketTable, settings: Settings) -> Floats:
+    shares = profile.numbers["share"]
     if np.isnan(shares).any():
         raise profile.rows.error(int(np.isnan(shares).argmax()), "the share is empty")
     if not shares.sum() > 0:
-        raise InputError(f"{path}: no share is above 0")
+        raise InputError(f"{profile.rows.origin}: no share is above 0")
     mistakes.warn_of_profile(profile.rows, shares, settings)
     return shares

@@ -14,17 +14,21 @@ _LAST_MS = 221_845_392_000_000  # the year 9000, so that any window's end is sti
 _SECONDS_BELOW = 1e11  # as seconds the year 5138, as milliseconds 1973
 _MICROSECONDS = (10**15, 10**16)  # the years 2001 to 2286
 _NANOSECONDS = (10**18, 10**19)
+# Digits such as 20260301 and 202603010930 are a date, not a time in the 1970s or the 27th century.
+STAMP_LENGTHS = (8, 12, 14, 17)
+_STAMP = re.compile(r"(20\d\d)(\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d)?(\d{3})?", re.ASCII)
 # As Java writes a zone after a time, `[Europe/Paris]`, and as databases do, after a space.
 _ZONE_SUFFIX = re.compile(r"(?:\[([\w/+:-]{1,64})\]| (UTC|GMT|\w+/[\w/+-]+))\Z", re.ASCII)
 
 
-def parse_time(value: str | float | datetime, zone: tzinfo = UTC) -> int:
+def parse_time(value: str | float | datetime, zone: tzinfo = UTC, *, stamps: bool = True) -> int:
     """Read ISO 8601, or epoch seconds, milliseconds, microseconds or nanoseconds.
 
-    A time that gives no offset and no zone is in `zone`. Raises `ValueError` for anything else.
+    With `stamps`, a number that spells a date, as 20260301 does, is that date. A time that gives no
+    offset and no zone is in `zone`. Raises `ValueError` for anything else.
     """
     try:
-        time_ms = _milliseconds(value, zone)
+        time_ms = _milliseconds(value, zone, stamps)
     except (ValueError, OverflowError):
         raise ValueError(f"{value!r:.80} is not ISO 8601 or an epoch time") from None
     if not 0 <= time_ms < _LAST_MS:
@@ -32,17 +36,33 @@ def parse_time(value: str | float | datetime, zone: tzinfo = UTC) -> int:
     return time_ms
 
 
-def _milliseconds(value: str | float | datetime, zone: tzinfo) -> int:
+def read_stamp(digits: str) -> datetime | None:
+    """The time that `YYYYMMDD` spells, with any of hours, minutes, seconds and milliseconds."""
+    if not (match := _STAMP.fullmatch(digits)) or len(digits) in (11, 13, 15):
+        return None
+    year, month, day, hour, minute, second, ms = map(int, match.groups("0"))
+    try:
+        return datetime(year, month, day, hour, minute, second, 1000 * ms)
+    except ValueError:
+        return None
+
+
+def _milliseconds(value: str | float | datetime, zone: tzinfo, stamps: bool) -> int:
     if isinstance(value, str):
         # Eight digits are a date in ISO 8601's basic form; other plain numbers are epoch times.
         is_number = value.replace(".", "", 1).isdigit() and not (
-            len(value) == 8 and value.isdigit()
+            len(value) == 8 and value.isdigit() and stamps
         )
         if not is_number:
             return _since_epoch(_moment(value), zone)
         value = int(value) if value.isdigit() else float(value)
     if isinstance(value, datetime):
         return _since_epoch(value, zone)
+    is_recent = 1e9 <= value < 1e10 or 1e12 <= value < 1e13  # the usual case, and never a stamp
+    if stamps and not is_recent and 0 < value < 1e17 and value == int(value):
+        digits = str(int(value))
+        if len(digits) in STAMP_LENGTHS and (moment := read_stamp(digits)):
+            return _since_epoch(moment, zone)
     if value < _SECONDS_BELOW:
         return round(value * 1e6) // 1000  # to microseconds first: 1.001 * 1000 is under 1001
     if _MICROSECONDS[0] <= value < _MICROSECONDS[1]:
@@ -69,9 +89,9 @@ def _moment(text: str) -> datetime:
         raise ValueError(text) from None
 
 
-def epoch_time(time_ms: int) -> float:
-    """A number that `parse_time` reads as this time, also if it is near 1970."""
-    return time_ms if time_ms >= _SECONDS_BELOW else time_ms / 1000
+def epoch_time(time_ms: int) -> int | str:
+    """A value that `parse_time` reads as this time: a number, unless that could be misread."""
+    return time_ms if 10**12 <= time_ms < 10**13 else format_time(time_ms)
 
 
 @lru_cache(maxsize=4096)

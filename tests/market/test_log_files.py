@@ -146,7 +146,7 @@ ERRORS = [
     ('[{"type": "t"}]', {}, "one object on each line"),
     ('{"type": "t"}\n{"id": "x"}\n', {}, "line 2: the type is missing"),
     ('{"type": ["t"]}\n', {}, "line 1: the type .* is not text"),
-    ('{"type": "t", "time": true}\n', {}, "line 1: the time 'true'"),
+    ('{"type": "t", "time": true}\n', {}, "line 1: the time True is not text"),
     ('{"type": "t", "x": ' + "[" * 100_000 + "\n", {}, "line 1: .*nested too deeply"),
     (json.dumps({"type": "t", "id": "x" * 1025}), {}, "line 1: the id .* over 1024"),
 ]

@@ -125,7 +125,7 @@ ERRORS = [
     ({"edges": WEIGHTED + '"\n",' * 500_000}, "line 2: the row has over 1,048,576"),
     ({"edges": "campaign,type\na,t\n"}, "no column 'advertiser'.*--column advertiser=NAME"),
     ({"edges": "advertiser,type,weight,weight\na,t,1,2\n"}, "two columns are named 'weight'"),
-    ({"edges": "advertiser:type\na:t\n"}, "--delimiter"),
+    ({"edges": "advertiser!type\na!t\n"}, "--delimiter"),
     ({"edges": WEIGHTED}, "has no edges"),
     ({"edges": ""}, "the file is empty"),
     ({"edges": b"PK\x03\x04rest"}, "Excel workbook"),
@@ -164,7 +164,7 @@ def test_an_error_names_the_place_and_the_cause(read, files, message):
         (WEIGHTED + 'a,t,"1,234"\n', {"decimal": "."}, {("a", "t"): (1234, 1)}),
         (WEIGHTED + 'a,t,"1,234"\n', {"decimal": ","}, {("a", "t"): (1.234, 1)}),
         ("advertiser;type;weight\na;t;1,234\n", {}, {("a", "t"): (1.234, 1)}),
-        ("advertiser:type\na:t\n", {"delimiter": ":"}, {("a", "t"): (1, 1)}),
+        ("advertiser!type\na!t\n", {"delimiter": "!"}, {("a", "t"): (1, 1)}),
         ("advertiser,type\nРим,t".encode("cp1251"), {"encoding": "cp1251"}, {("Рим", "t"): (1, 1)}),
         (
             "Campaign,Site,Device,CPM\na,news,tv,3\n",

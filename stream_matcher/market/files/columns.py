@@ -1,86 +1,90 @@
-"""Finds the fields that a reader wants among the names that a file has."""
+"""Finds the fields that a reader wants among the columns that a file has."""
 
-import logging
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
-from pathlib import Path
-from typing import Any
+from typing import Literal
 
-from stream_matcher.errors import InputError
-from stream_matcher.market.files.text import error_at, quoted
+from stream_matcher.market.files.text import quoted
 
-# Never taken for the field, since other columns are ignored, but worth a warning.
-_OTHER_NAMES = {
-    "weight": ("bid", "price", "value", "cpm", "cpc"),
-    "probability": ("p", "prob", "ctr"),
-    "capacity": ("cap", "budget"),
-    "time": ("ts", "date", "datetime", "timestamp"),
-}
-
-logger = logging.getLogger(__name__)
+_POSITION = re.compile(r"[0-9]{1,9}")
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """The fields to take from a file."""
+    """The table to take from a file."""
 
     required: tuple[str, ...]
     optional: tuple[str, ...] = ()
     # The spellings to try for a field, in order. By default there is one: its own name.
     spellings: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    # Optional fields that take only a column which no other field has, and never stop a file.
+    tentative: tuple[str, ...] = ()
+    sheets: tuple[str, ...] = ()  # what a workbook may call the table
+    # One command reads a market and a log, so an option may be meant for the log alone.
+    is_market: bool = False
 
-    def find(self, names: Iterable[str]) -> dict[str, list[str]]:
-        """For each field that is there, the names of the columns that make it."""
-        exact = {name: name for name in names}
-        plain = {plain_name(name): name for name in exact if plain_name(name)}
-        found = {}
-        for wanted in (*self.required, *self.optional):
-            spellings = self.spellings.get(wanted, [wanted])
-            for parts in (split for name in spellings for split in ([name], name.split("+"))):
-                columns = [exact.get(part) or plain.get(plain_name(part), "") for part in parts]
-                if all(columns):
-                    found[wanted] = columns
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return (*self.required, *self.optional, *self.tentative)
+
+    def parts(self, fields: Iterable[str]) -> list[str]:
+        """Every column that these fields could be made of, as the user spelt it."""
+        ways = (way for name in fields for way in self.ways_to_spell(name))
+        return list(dict.fromkeys(part.strip() for way in ways for part in way))
+
+    def positions(self, fields: Iterable[str]) -> list[int]:
+        return [int(part) for part in self.parts(fields) if is_position(part)]
+
+    def ways_to_spell(self, name: str) -> list[list[str]]:
+        """Each way to make a field, as the columns to join. A name may itself hold a `+`."""
+        spellings = self.spellings.get(name, [name])
+        return [way for spelling in spellings for way in ([spelling], spelling.split("+"))]
+
+    def find(
+        self, names: Sequence[str], digits: Literal["either", "name", "neither"] = "either"
+    ) -> dict[str, list[int]]:
+        """For each field that is there, the indices of the columns that make it.
+
+        `digits` says what a spelling such as `4` may be: a name or else a position, only a name,
+        or neither, as in the search for a header, where a row of data could hold the same digits.
+        """
+        exact = {name: index for index, name in reversed(list(enumerate(names)))}
+        plain = {key: exact[name] for name in names if (key := plain_name(name))}
+
+        def index_of(part: str) -> int | None:
+            if not is_position(part):
+                return exact[part] if part and part in exact else plain.get(plain_name(part))
+            is_in_reach = digits == "either" and 0 < int(part) <= len(names)
+            by_position = int(part) - 1 if is_in_reach else None
+            return None if digits == "neither" else exact.get(part.strip(), by_position)
+
+        found: dict[str, list[int]] = {}
+        for name in self.fields:
+            for way in self.ways_to_spell(name):
+                indices = [index for index in map(index_of, way) if index is not None]
+                is_taken = way == [name] and name in self.tentative and indices in found.values()
+                if len(indices) == len(way) and not is_taken:
+                    found[name] = indices
                     break
         return found
 
-    def describe_missing(self, names: Sequence[str]) -> str:
-        found = self.find(names)
-        missing = next(wanted for wanted in self.required if wanted not in found)
+    def describe_missing(self, found: Iterable[str], names: Sequence[str]) -> str | None:
+        """What to tell the user, if a required field is not among those that were found."""
+        missing = next((name for name in self.required if name not in found), None)
+        if missing is None:
+            return None
         spelling = self.spellings.get(missing, [missing])[0]
         return (
             f"there is no column {spelling!r} among {quoted(list(names))}. "
             f"Rename one, or pass --column {missing}=NAME"
         )
 
-    def warn_of_lookalikes(self, path: Path, names: Sequence[str]) -> None:
-        found = self.find(names)
-        unused = [name for name in names if not any(name in used for used in found.values())]
-        for missing in (wanted for wanted in self.optional if wanted not in found):
-            if name := next((name for name in unused if _looks_like(name, missing)), None):
-                logger.warning(
-                    "%s: the column %s is ignored. If it is the %s, rename it or pass --column %s",
-                    *(path, quoted(name), missing, quoted(f"{missing}={name}")),
-                )
 
-
-@dataclass(frozen=True)
-class Rows:
-    """Some rows of a file, as columns. A field that the file lacks has no entry."""
-
-    path: Path
-    lines: Sequence[int]
-    cells: dict[str, list[Any]]  # None where an id is left out, "" where anything else is
-    delimiter: str | None = None
-
-    def error(self, row: int, cause: str) -> InputError:
-        return error_at(self.path, self.lines[row], cause)
-
-    def require(self, name: str) -> None:
-        if None in self.cells[name]:
-            raise self.error(self.cells[name].index(None), f"the {name} is missing")
+def is_position(spelling: str) -> bool:
+    return _POSITION.fullmatch(spelling.strip()) is not None
 
 
 def plain_name(name: str) -> str:
@@ -96,9 +100,3 @@ def loose_id(name: str) -> str:
 def closest(name: str, known: Iterable[str]) -> str | None:
     """The known name that this one may be a misspelling of."""
     return next(iter(get_close_matches(name.casefold(), list(known), n=1, cutoff=0.75)), None)
-
-
-def _looks_like(name: str, wanted: str) -> bool:
-    plain = plain_name(name)
-    is_extended = re.match(rf"{wanted}s?\b", name.casefold().replace("_", " ")) is not None
-    return is_extended or plain in _OTHER_NAMES.get(wanted, ()) or bool(closest(plain, [wanted]))

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from operator import attrgetter
 from zoneinfo import ZoneInfo
@@ -12,12 +12,12 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from stream_matcher.market.events import NO_TIME
-from stream_matcher.market.files.columns import Rows
-from stream_matcher.market.files.text import quoted
-from stream_matcher.market.times import DAY_MS, parse_time
+from stream_matcher.market.files.options import FileOptions
+from stream_matcher.market.files.rows import Cell, Rows
+from stream_matcher.market.files.stamps import Digits, settle_digits, whole_digits
+from stream_matcher.market.files.text import Grid, quoted
+from stream_matcher.market.times import DAY_MS, parse_time, read_stamp
 from stream_matcher.numerics.arrays import Ints
-
-Cell = str | float
 
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),
@@ -29,11 +29,11 @@ _CLOCK = re.compile(
     r"\s*(z\b|utc|gmt)?\s*(?:([-+]\d\d?):?(\d\d)?\b)?(?: utc)?"
 )
 _DATE_PART = re.compile(r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?")
-_COMPACT = re.compile(r"(20\d{6})(\d{6})")  # as epoch milliseconds, it is the 27th century
 _DECIMAL = re.compile(r"\d+(?:[.,]\d+)?")
 _GROUPED = re.compile(r"\d{1,3}(?:([, .'])\d{3})(?:\1\d{3}){2,}(?:(?!\1)[.,]\d+)?")
 _SPREADSHEET_ZERO = datetime(1899, 12, 30)
 _SPREADSHEET_DAYS = (36_526, 54_789)  # the years 2000 to 2049; as epoch seconds, five hours of 1970
+_UNSET = "0001-01-01"  # the start of what Go and .NET write for a time that was never set
 _EXACT_BELOW_S = 2**32  # up to here a float of seconds holds microseconds
 
 
@@ -45,61 +45,92 @@ class TimeReader:
     """Reads one log's times. `all_cells` rereads them, to learn whether days or months go first."""
 
     def __init__(
-        self, timezone: str, style: str | None, all_cells: Callable[[], Iterable[Cell]]
+        self, timezone: str, options: FileOptions, all_cells: Callable[[], Iterable[Cell]]
     ) -> None:
         self._zone = ZoneInfo(timezone)
-        self._style = style
+        self._pattern = options.date_pattern
+        self._style = options.dates
+        self._order = options.dates if options.dates in ("dmy", "mdy") else None
+        self._digits = Digits(is_epoch=True) if options.dates == "epoch" else Digits()
         self._all_cells = all_cells
         self._is_first = True
 
     def read(self, rows: Rows) -> Ints:
+        """Milliseconds, or `NO_TIME`. Raises `InputError`, with the line, for any other cell."""
         cells = rows.cells["time"]
-        if (times_ms := _times_with_offsets(cells)) is not None:
+        if not self._pattern and (times_ms := _times_with_offsets(cells)) is not None:
             return times_ms
-        if self._is_first and self._style is None:
+        if self._is_first and self._style in (None, "dmy", "mdy"):
             _refuse_spreadsheet_days(rows)
+            self._digits = settle_digits(rows)
         self._is_first = False
+        is_plain = not (self._pattern or self._digits.pattern or self._style == "spreadsheet")
+        read_one = self._read_plain if is_plain else self._read_spelt
         distinct: dict[Cell, int] = dict.fromkeys(cells, NO_TIME)
         for cell in distinct:
             try:
-                distinct[cell] = self._read_one(cell, cells)
+                distinct[cell] = read_one(cell, rows)
             except ValueError as error:
                 raise rows.error(cells.index(cell), f"the time {quoted(cell)} {error}") from None
         return np.fromiter(map(distinct.__getitem__, cells), np.int64, len(cells))
 
-    def _read_one(self, cell: Cell, batch: list[Cell]) -> int:
-        is_compact = isinstance(cell, str) and len(cell) == 14 and _COMPACT.fullmatch(cell)
-        if self._style != "spreadsheet" and not is_compact:
-            try:
-                return parse_time(cell, self._zone)
-            except ValueError:
-                pass  # `suppress` would take a third of the time
+    def _read_plain(self, cell: Cell, rows: Rows) -> int:
+        try:
+            return parse_time(cell, self._zone, stamps=not self._digits.is_epoch)
+        except ValueError:
+            return self._read_spelt(cell, rows)
+
+    def _read_spelt(self, cell: Cell, rows: Rows) -> int:
         text = unicodedata.normalize("NFKC", str(cell)).strip().removeprefix("'")
-        if not text:
+        if not text or text.startswith(_UNSET):
             return NO_TIME
         try:
-            return parse_time(self._respell(text), self._zone)
+            time = self._by_pattern(text, rows) if self._pattern else self._respell(text)
+            return parse_time(time, self._zone, stamps=not self._digits.is_epoch)
         except _Ambiguous:
-            self._style = _shown_order(batch) or _shown_order(self._all_cells())
-            if self._style is None:
+            self._order = _shown_order(rows.cells["time"]) or _shown_order(self._all_cells())
+            if self._order is None:
                 raise
-            return self._read_one(cell, batch)
+            return self._read_spelt(cell, rows)
         except (ValueError, OverflowError):
-            order = f" in the order {self._style}" if self._style in ("dmy", "mdy") else ""
-            raise ValueError(
-                f"is not a date from 1970 on{order}. Write it as 2026-03-01T09:30:00Z"
-            ) from None
+            raise ValueError(self._refusal()) from None
 
-    def _respell(self, text: str) -> str | float | datetime:
+    def _refusal(self) -> str:
+        if self._pattern:
+            return f"is not a date from 1970 on that fits --dates {self._style}"
+        form = self._digits.pattern or self._order
+        kind = "form" if self._digits.pattern else "order"
+        return (
+            f"is not a date from 1970 on{f' in the {kind} {form}' if form else ''}. Write it as "
+            "2026-03-01T09:30:00Z, or give its pattern, as in --dates %y%m%d%H"
+        )
+
+    def _by_pattern(self, text: str, rows: Rows) -> datetime:
+        try:
+            moment = datetime.strptime(whole_digits(text) or text, self._pattern)
+        except ValueError:
+            if isinstance(rows.origin, Grid) and not text.isdigit():
+                return datetime.fromisoformat(text)  # a cell that holds a date has no spelling
+            raise
+        if "%Z" not in self._pattern or moment.tzinfo:
+            return moment
+        if not re.search("UTC|GMT", text, re.IGNORECASE):  # `strptime` drops the zone that it reads
+            raise ValueError(text)
+        return moment.replace(tzinfo=UTC)
+
+    def _respell(self, text: str) -> str | datetime:
         """The same time in a form that `parse_time` reads."""
-        if compact := _COMPACT.fullmatch(text):
-            return f"{compact[1]}T{compact[2]}"
         if grouped := _GROUPED.fullmatch(text):
             text = text.replace(grouped[1], "")
         if not _DECIMAL.fullmatch(text):
             with suppress(ValueError):
-                return datetime.fromisoformat(text)
-            return _spelt_moment(text.lower(), self._style)
+                parse_time(text)
+                return text
+            return _spelt_moment(text.lower(), self._order)
+        if (digits := whole_digits(text)) and len(digits) == self._digits.stamp_length:
+            if moment := read_stamp(digits):
+                return moment
+            raise ValueError(text)
         text = text.replace(",", ".")
         if self._style == "spreadsheet":
             return _SPREADSHEET_ZERO + timedelta(milliseconds=round(float(text) * DAY_MS))

@@ -5,7 +5,21 @@ either end, which a reader would trim, goes between apostrophes. Both tests look
 that the id already has, so the escapes can be told from ids such as `'90s`, which stay as they are.
 """
 
+import logging
+import re
+from collections.abc import Iterable
+
+from stream_matcher.market.files.text import Origin, quoted
+
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")
+_TOTAL = re.compile(
+    r"((grand|sub)[ _-]?)?(totals?|sum|summe|gesamt(summe|ergebnis)?|total général)"
+    r"(\s*[:(–—].*|\s+(-|of|for|all)\s.*)?|.*\s(sub)?total:?",
+    re.IGNORECASE,
+)
+_SCIENTIFIC = re.compile(r"\d([.,]\d+)?[eE]\+\d\d")
+
+logger = logging.getLogger(__name__)
 
 
 def escape(name: str) -> str:
@@ -29,3 +43,25 @@ def _is_padded(name: str) -> bool:
 
 def _is_formula(name: str) -> bool:
     return name.lstrip("'").startswith(_FORMULA_STARTS)
+
+
+def is_total(name: str) -> bool:
+    """Whether a report would call a row of totals so: `Total: Account`, but not `Total Wine`."""
+    return _TOTAL.fullmatch(name.strip()) is not None
+
+
+def warn_of_rounded_ids(origin: Origin, field: str, names: Iterable[str | None]) -> None:
+    """A spreadsheet takes an id of digits for a number, and keeps at most 15 of them."""
+    numeric = [name for name in names if name and name[0].isdigit()]
+    rounded = list(filter(_SCIENTIFIC.fullmatch, numeric))
+    long = [name for name in numeric if len(name) > 16 and name.isdigit()]
+    if not any(name[15:].strip("0") for name in long):
+        rounded += long
+    if rounded:
+        logger.warning(
+            "%s: the %s %s looks like an id that a spreadsheet rounded, so several may have "
+            "merged. Export the file again, with that column as text",
+            origin,
+            field,
+            quoted(rounded[0]),
+        )

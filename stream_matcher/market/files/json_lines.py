@@ -1,90 +1,56 @@
-"""Reads JSON Lines in batches of columns."""
+"""Parses JSON Lines into batches of records."""
 
-from collections.abc import Iterator, Sequence
+import json
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import msgspec
 
-from stream_matcher.market.files.columns import Rows, Wanted
-from stream_matcher.market.files.options import FileOptions
-from stream_matcher.market.files.table import ID_FIELDS, Blocks, join_ids
-from stream_matcher.market.files.text import error_at, quoted, split_lines
+from stream_matcher.market.files.records import Batch
+from stream_matcher.market.files.text import FENCE_ADVICE, Blocks, error_at, quoted, split_lines
+from stream_matcher.market.mapping import Fields
 
-_Record = dict[str, Any]
-_decode = msgspec.json.Decoder(_Record).decode
-_MAX_DEPTH = 4  # of the objects whose keys `--column` can reach, as in `user.device.kind`
+_COMMENTS = ("#", "//")
+
+_decode = msgspec.json.Decoder(Fields).decode
 
 
-def read_json_lines(
-    path: Path, blocks: Blocks, wanted: Wanted, options: FileOptions
-) -> Iterator[Rows]:
-    is_nested = any("." in name for name in options.columns.values())
-    is_first = True
-    for first_line, text in blocks:
-        lines, records = _parse(path, first_line, text)
-        if not records:
+def is_json(text: str) -> bool:
+    """Whether a file that starts with this text is JSON."""
+    lines = (line.strip() for line in text.splitlines())
+    opening = next((line for line in lines if line and not line.startswith(_COMMENTS)), "")
+    return opening.startswith(("{", "[{", "[ {")) or opening == "["
+
+
+def parse_json_lines(path: Path, blocks: Blocks) -> Iterator[Batch]:
+    """Yield each block's records. Raises `InputError` for a line that is no JSON object."""
+    for first, text in blocks:
+        if text.isspace():
             continue
-        if is_nested:
-            records = [_flatten(record, _MAX_DEPTH) for record in records]
-        names = sorted(set().union(*records))
-        found = wanted.find(names)
-        if is_first:
-            if not found.keys() >= set(wanted.required):
-                raise error_at(path, lines[0], wanted.describe_missing(names))
-            wanted.warn_of_lookalikes(path, names)
-            is_first = False
-        rows = Rows(path, lines, {"type": [None] * len(records)})
-        for field, keys in found.items():
-            parts = [[record.get(key) for record in records] for key in keys]
-            rows.cells[field] = _column(rows, field, parts, options)
-        yield rows
+        lines = split_lines(text)
+        try:
+            batch: Batch = range(first, first + len(lines)), list(map(_decode, lines))
+        except (ValueError, RecursionError):
+            numbered = {n: line.strip().lstrip("\ufeff") for n, line in enumerate(lines, first)}
+            kept = [n for n, line in numbered.items() if line and not line.startswith(_COMMENTS)]
+            batch = kept, [_parse_line(path, n, numbered[n]) for n in kept]
+        yield batch
 
 
-def _parse(path: Path, first_line: int, text: str) -> tuple[Sequence[int], list[_Record]]:
-    if text.isspace():
-        return (), []
-    lines = split_lines(text)
-    try:
-        return range(first_line, first_line + len(lines)), list(map(_decode, lines))
-    except (msgspec.DecodeError, RecursionError):
-        numbered = {n: line.strip().lstrip("\ufeff") for n, line in enumerate(lines, first_line)}
-        kept = [n for n, line in numbered.items() if line and not line.startswith(("#", "//"))]
-        return kept, [_parse_line(path, n, numbered[n]) for n in kept]
-
-
-def _parse_line(path: Path, number: int, line: str) -> _Record:
+def _parse_line(path: Path, number: int, line: str) -> Fields:
     try:
         return _decode(line)
     except RecursionError:
         raise error_at(path, number, "the JSON is nested too deeply") from None
-    except msgspec.DecodeError as error:
+    except ValueError as error:
         cause = f"{quoted(line)} is not a JSON object ({error})"
-        if line.startswith("[") or line == "{":
-            cause += ". A log has one object on each line, as `jq -c` writes them"
-        raise error_at(path, number, cause) from None
-
-
-def _flatten(record: _Record, depth: int) -> _Record:
-    flat = dict(record)
-    for key, value in record.items():
-        if isinstance(value, dict) and depth:
-            flat |= {f"{key}.{name}": inner for name, inner in _flatten(value, depth - 1).items()}
-    return flat
-
-
-def _column(rows: Rows, field: str, parts: list[list[Any]], options: FileOptions) -> list[Any]:
-    is_id = field in ID_FIELDS
-    allowed = {str, int, type(None)} if is_id else {str, int, float, type(None)}
-    for values in parts:
-        kinds = set(map(type, values))
-        if not kinds <= allowed:
-            row = next(row for row, value in enumerate(values) if type(value) not in allowed)
-            shown = quoted(msgspec.json.encode(values[row]).decode())
-            raise rows.error(row, f"the {field} {shown} is not text or a whole number")
-        if is_id and int in kinds:
-            values[:] = [None if value is None else str(value) for value in values]
-    if is_id:
-        return join_ids(rows, field, parts, options)
-    cells = [["" if value is None else value for value in values] for values in parts]
-    return [" ".join(map(str, row)) for row in zip(*cells, strict=True)] if cells[1:] else cells[0]
+    # Python's parser takes NaN and half an emoji, which do no harm in a field that is not read.
+    with suppress(ValueError, RecursionError):
+        if type(record := json.loads(line)) is dict:
+            return record
+    if line.startswith("```"):
+        cause = f"this is {FENCE_ADVICE}"
+    elif line.startswith("[") or line == "{":
+        cause += ". A log has one object on each line, as `jq -c` writes them"
+    raise error_at(path, number, cause)

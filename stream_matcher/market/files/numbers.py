@@ -1,19 +1,24 @@
 """Numbers as spreadsheets write them: `1,234.5`, `1.234,5`, `1 234`, `12%`, `$3`."""
 
+import logging
 import re
+import sys
 import unicodedata
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from decimal import Decimal
 from itertools import filterfalse
+from typing import cast
 
 import numpy as np
 
-from stream_matcher.market.files.columns import Rows
+from stream_matcher.market.files.rows import Cell, Percent, Rows
 from stream_matcher.market.files.text import quoted
-from stream_matcher.numerics.arrays import Floats
+from stream_matcher.numerics.arrays import Flags, Floats
 
 _CURRENCY = r"(?:[$€£¥₹]|USD|EUR|GBP|CHF)"
 _DECORATED = re.compile(rf"'?([-+]?) ?{_CURRENCY}? ?(.*?) ?(?:{_CURRENCY}|(%))?", re.DOTALL)
+_NO_LIMIT = re.compile(r"unlimited|no[ _-]?(limit|cap)|uncapped|inf(inite|inity)?|∞", re.IGNORECASE)
 _GROUP_MARKS = {".": ", '’", ",": ". '’"}  # by decimal mark
 _PATTERNS = {
     mark: re.compile(
@@ -22,6 +27,9 @@ _PATTERNS = {
     )
     for mark, groups in _GROUP_MARKS.items()
 }
+_ROUND_THOUSANDS = re.compile(r"^[1-9]\d{0,2}[.,]000$", re.MULTILINE)
+
+logger = logging.getLogger(__name__)
 
 
 def parse_number(cell: str, decimal: str) -> float | None:
@@ -43,35 +51,82 @@ def usual_mark(rows: Rows) -> str:
     return "," if rows.delimiter == ";" else "."
 
 
+def is_percentage(cell: Cell) -> bool:
+    """Whether the cell itself shows that it is in per cent."""
+    return cell.endswith(("%", "％")) if isinstance(cell, str) else isinstance(cell, Percent)
+
+
 class NumberReader:
-    """Reads a file's numeric columns with one decimal mark: the given one, or the one they show."""
+    """Reads a file's numeric columns with one decimal mark: the given one, or the one they show.
+
+    A cell that a workbook or a Parquet file holds as a number needs no mark, and shows none.
+    """
 
     def __init__(self, rows: Rows, fields: Iterable[str], decimal: str | None) -> None:
         self._rows = rows
-        self._columns = [rows.cells[name] for name in fields if name in rows.cells]
+        self._texts = {name: _text_only(rows.cells[name]) for name in fields if name in rows.cells}
         self._usual = usual_mark(rows)
+        self._is_mark_given = decimal is not None
         self._decimal = decimal or self._shown_mark()
 
-    def read(self, name: str, *, whole: bool = False, most: float = np.inf) -> Floats:
-        """A column's values, each from 0 to `most`. An empty cell or an absent column is NaN."""
+    def read(
+        self,
+        name: str,
+        *,
+        most: float,
+        whole: bool = False,
+        is_limit: bool = False,
+        percent: bool = False,
+    ) -> Floats:
+        """A column's values, each from 0 to `most`. An empty cell or an absent column is NaN.
+
+        `whole` is for counts. In a limit, words such as `Unlimited` stand for `most`. `percent`
+        divides each value that has no % sign of its own by 100. Raises `InputError`, with the
+        line, for any other cell.
+        """
         cells = self._rows.cells.get(name)
         if cells is None:
             return np.full(len(self._rows.lines), np.nan)
-        values = self._plain_values(cells)
+        is_text = self._texts[name] is cells
+        values = self._plain_values(cells) if is_text else None
         if values is None:
-            distinct = {cell: self._value(name, cell, whole) for cell in dict.fromkeys(cells)}
+            distinct = {
+                cell: most if is_limit and _is_no_limit(cell) else self._value(name, cell, whole)
+                for cell in dict.fromkeys(cells)
+            }
             values = np.array([distinct[cell] for cell in cells], dtype=np.float64)
-        faults = {
-            "is not finite": np.isinf(values),
-            "is negative": values < 0,
-            f"is not between 0 and {most:,.0f}": values > most,
-            "is not a whole number": (np.floor(values) < values) & whole,
-        }
-        for cause, is_faulty in faults.items():
-            if is_faulty.any():
-                row = int(is_faulty.argmax())
-                raise self._rows.error(row, f"the {name} {quoted(cells[row])} {cause}")
+            if whole:
+                is_share = np.array(list(map(is_percentage, cells)), dtype=np.bool_)
+                self._refuse(name, is_share, "is a share, where a count is needed")
+        if percent:
+            values = np.array(list(map(_from_percent, cells, values.tolist())), dtype=np.float64)
+        advice = ". If the column is in per cent, pass --percent" * (most == 1 and not percent)
+        self._refuse(name, np.isinf(values), "is not finite")
+        self._refuse(name, values < 0, "is negative")
+        self._refuse(name, values > most, f"is not between 0 and {most:,.0f}{advice}")
+        self._refuse(name, (np.floor(values) < values) & whole, "is not a whole number")
+        if whole and not self._is_mark_given:
+            self._warn_of_thousands(name, values)
         return values + 0.0  # -0.0 would give the same market another hash
+
+    def _warn_of_thousands(self, name: str, values: Floats) -> None:
+        """`1.000` is a whole number with either mark."""
+        for cell in dict.fromkeys(_ROUND_THOUSANDS.findall("\n".join(self._texts[name]))):
+            cells = self._rows.cells[name]
+            if cell in cells and (value := values[cells.index(cell)]) < 1000:
+                logger.warning(
+                    "%s: the %s %s is read as %d. To settle it, pass --decimal point or comma",
+                    self._rows.place(cells.index(cell)),
+                    name,
+                    quoted(cell),
+                    value,
+                )
+                return
+
+    def _refuse(self, name: str, is_faulty: Flags, cause: str) -> None:
+        if is_faulty.any():
+            row = int(is_faulty.argmax())
+            raise self._rows.error(row, f"the {name} {quoted(self._rows.cells[name][row])} {cause}")
 
     def _plain_values(self, cells: Sequence[str]) -> Floats | None:
         """The fast way, for a column that Python reads as it stands."""
@@ -87,16 +142,19 @@ class NumberReader:
 
     def _shown_mark(self) -> str | None:
         """The mark of the first number that reads only one way."""
-        if self._usual == "." and not any("," in "".join(cells) for cells in self._columns):
+        columns = self._texts.values()
+        if self._usual == "." and not any("," in "".join(cells) for cells in columns):
             return "."
-        for cells in self._columns:
+        for cells in columns:
             for cell in filterfalse(str.isdigit, dict.fromkeys(cells)):
                 marks = [mark for mark in ".," if parse_number(cell, mark) is not None]
                 if len(marks) == 1:
                     return marks[0]
         return None
 
-    def _value(self, name: str, cell: str, whole: bool) -> float:
+    def _value(self, name: str, cell: Cell, whole: bool) -> float:
+        if not isinstance(cell, str):
+            return float(min(cell, sys.float_info.max)) if cell >= 0 else -1.0
         if not cell:
             return np.nan
         mark = self._decimal or self._usual
@@ -114,3 +172,19 @@ class NumberReader:
             return value
         row = self._rows.cells[name].index(cell)
         raise self._rows.error(row, f"the {name} {quoted(cell)} {cause}")
+
+
+def _text_only(cells: list[Cell]) -> list[str]:
+    """The very same list, if it holds nothing but text."""
+    if set(map(type, cells)) <= {str}:
+        return cast("list[str]", cells)
+    return [cell for cell in cells if isinstance(cell, str)]
+
+
+def _is_no_limit(cell: Cell) -> bool:
+    return _NO_LIMIT.fullmatch(str(cell)) is not None
+
+
+def _from_percent(cell: Cell, value: float) -> float:
+    """Moving the point keeps 0.85 per cent the very same float as 0.0085."""
+    return value if is_percentage(cell) else float(Decimal(repr(value)).scaleb(-2))

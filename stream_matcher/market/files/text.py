@@ -6,17 +6,20 @@ import io
 import logging
 import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 
 from stream_matcher.errors import InputError
 
 MAX_LINE_LENGTH = 2**20
-MAX_EXPANSION = 250  # of a gzipped file, once it has given `FREE_EXPANSION_BYTES`
+MAX_EXPANSION = 250  # of a compressed file, once it has given `FREE_EXPANSION_BYTES`
 FREE_EXPANSION_BYTES = 32 * 2**20
+FENCE_ADVICE = "Markdown: remove the fence, which is the ``` lines above and below the data"
 
 Progress = Callable[[int], None]  # told of each further count of bytes read from the disk
+Blocks = Iterator[tuple[int, str]]  # the number of a first line, and whole lines from there on
 
 _BLOCK_BYTES = 2**18
 _GZIP = b"\x1f\x8b"
@@ -28,9 +31,11 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 _NOT_TEXT = {
-    b"PK\x03\x04": "an Excel workbook or a zip archive: save or unpack it as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook: save it as CSV",
-    b"PAR1\x15": "a Parquet file: export it as CSV",
+    b"PK\x03\x04": "a workbook or a zip archive, where text is needed",
+    b"Obj\x01": "an Avro file: export it as Parquet or JSON Lines",
+    b"ARROW1\0": "an Arrow or Feather file: export it as Parquet",
+    b"SQLite format 3\0": "an SQLite database: export the table as CSV",
+    b"```": FENCE_ADVICE,
     b"\x28\xb5\x2f\xfd": "compressed with zstd: unpack it, or use gzip",
     b"\xfd7zXZ": "compressed with xz: unpack it, or use gzip",
     b"BZh91AY": "compressed with bzip2: unpack it, or use gzip",
@@ -49,14 +54,44 @@ class _Unreadable(Exception):
         self.text_before = text_before
 
 
-def error_at(path: Path, line: int, cause: str) -> InputError:
-    return InputError(f"{path}, line {line}: {cause}")
+@dataclass(frozen=True)
+class Grid:
+    """Names a table that has rows and no lines: a workbook's sheet, or a Parquet file."""
+
+    path: Path
+    sheet: str | None = None
+
+    def __str__(self) -> str:
+        return str(self.path) if self.sheet is None else f"{self.path}, sheet {quoted(self.sheet)}"
+
+
+Origin = Path | Grid
+
+
+def line_name(origin: Origin, line: int) -> str:
+    return f"{'row' if isinstance(origin, Grid) else 'line'} {line}"
+
+
+def place(origin: Origin, line: int) -> str:
+    """Where a message points to, such as `edges.csv, line 4`."""
+    return f"{origin}, {line_name(origin, line)}"
+
+
+def error_at(origin: Origin, line: int, cause: str) -> InputError:
+    return InputError(f"{place(origin, line)}: {cause}")
 
 
 def quoted(value: object) -> str:
     """A value as a message shows it: short, and with no control character."""
     text = repr(value)
     return text if len(text) <= 80 else f"{text[:76]}..."
+
+
+def several(values: Sequence[object], most: int = 8) -> str:
+    """Values as a message lists them: `'a', 'b' and 'c'`, or `'a', 'b' and 7 more`."""
+    shown = list(map(quoted, values[:most]))
+    shown += [f"{len(values) - most:,} more"] * (len(values) > most)
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
 def count_line_ends(text: str) -> int:
@@ -69,13 +104,16 @@ def split_lines(text: str) -> list[str]:
     return io.StringIO(text, newline="").readlines()
 
 
-def read_blocks(
-    path: Path, encoding: str | None = None, progress: Progress | None = None
-) -> Iterator[tuple[int, str]]:
-    """Yield the number of each block's first line, and the block."""
+def read_blocks(path: Path, encoding: str | None = None) -> Blocks:
+    """Yield a text file in blocks. Raises `InputError` if it is not text, or passes a limit."""
+    return text_blocks(path, read_bytes(path), encoding)
+
+
+def text_blocks(path: Path, pieces: Iterator[bytes], encoding: str | None) -> Blocks:
+    """The same, for a file whose bytes `read_bytes` is already giving."""
     line, rest = 1, ""
     try:
-        for piece in _decode(path, _read_bytes(path, progress), encoding):
+        for piece in _decode(path, pieces, encoding):
             text = rest + piece
             if len(text) > MAX_LINE_LENGTH and not re.search("[\r\n]", text[: MAX_LINE_LENGTH + 1]):
                 raise error_at(path, line, f"the line has over {MAX_LINE_LENGTH:,} characters")
@@ -107,29 +145,37 @@ class _Counted(io.RawIOBase):
         return data
 
 
-def _read_bytes(path: Path, progress: Progress | None) -> Iterator[bytes]:
+def read_bytes(path: Path, progress: Progress | None = None) -> Generator[bytes, None, None]:
+    """Yield a file or a pipe in pieces, unpacked if it is gzipped."""
     try:
         with path.open("rb") as file:
             packed, size = _Counted(file, progress), 0
             source = gzip.GzipFile(fileobj=packed) if file.peek(2)[:2] == _GZIP else packed
             while data := source.read(_BLOCK_BYTES):
                 size += len(data)
-                if size > max(FREE_EXPANSION_BYTES, MAX_EXPANSION * packed.count):
-                    raise InputError(
-                        f"{path}: it unpacks to over {MAX_EXPANSION} times its size. "
-                        "If that is right, unpack it first"
-                    )
+                check_expansion(size, packed.count)
                 yield data
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"{path}: the gzip data is cut short or damaged ({error})") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
 
 
+def check_expansion(unpacked_bytes: int, packed_bytes: int) -> None:
+    """Raises `InputError`, with no place, for a file that unpacks to more than real ones do."""
+    if unpacked_bytes > max(FREE_EXPANSION_BYTES, MAX_EXPANSION * packed_bytes):
+        raise InputError(
+            f"it unpacks to over {MAX_EXPANSION} times its size. "
+            "If that is right, pass it as plain CSV"
+        )
+
+
 def _decode(path: Path, pieces: Iterator[bytes], encoding: str | None) -> Iterator[str]:
     head = next(pieces, b"")
     for signature, what in _NOT_TEXT.items():
-        if head.startswith(signature):
+        if head.removeprefix(codecs.BOM_UTF8).lstrip(b"\r\n").startswith(signature):
             raise InputError(f"{path}: this is {what}")
     for mark, marked_encoding in _BYTE_ORDER_MARKS.items():
         if head.startswith(mark):
