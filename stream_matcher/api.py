@@ -10,6 +10,8 @@ from os import PathLike
 from typing import Literal, Self, TypeVar
 from zoneinfo import ZoneInfo
 
+import numpy as np
+
 from stream_matcher.errors import InputError
 from stream_matcher.market import model
 from stream_matcher.market.events import MAX_PERIOD, NO_PERIOD, NO_TIME, Decision
@@ -210,7 +212,8 @@ class Matcher:
 
         Args:
             type: The impression's type. One that the market lacks is `unmatched`.
-            id: The impression's id. The default is its number, from 1.
+            id: The impression's id. The default is its number, from 1. In a market with `dedupe`,
+                an id that is given again within that time is `unmatched`, as a `duplicate`.
             time: ISO 8601, an epoch time or a datetime. With no offset, it is in the market's
                 timezone. The default is now.
             period: The period's number, for a market with no period length. The default is the
@@ -230,9 +233,15 @@ class Matcher:
             raise InputError(f"period must be a whole number within ±2^62, not {period!r}")
         time_ms = self._time_ms(time)
         self._count += 1
-        ids = [str(self._count) if id is None else id]
-        number = NO_PERIOD if period is None else int(period)
-        return self._state.decide(ids, [type], time_ms, number, now_ms=0)[0]
+        (decision,) = self._state.decide(
+            ids=[str(self._count) if id is None else id],
+            types=[type],
+            times_ms=time_ms,
+            periods=NO_PERIOD if period is None else int(period),
+            now_ms=0,
+            has_id=np.array([False]) if id is None else None,
+        )
+        return decision
 
     def switch(self, plan: Plan) -> None:
         """Go on under another plan. The period's spend carries over, by advertiser id.
@@ -247,7 +256,8 @@ class Matcher:
     def _time_ms(self, time: str | float | datetime | None) -> int:
         settings = self._state.plan.market.settings
         if time is None:
-            return NO_TIME if settings.period_ms is None else parse_time(datetime.now(UTC))
+            needs_time = settings.period_ms or settings.dedupe_ms
+            return parse_time(datetime.now(UTC)) if needs_time else NO_TIME
         try:
             return parse_time(time, ZoneInfo(settings.timezone))
         except TypeError:

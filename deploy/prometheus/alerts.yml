@@ -92,6 +92,14 @@ groups:
           summary: Records were set aside as dead letters in the last 10 minutes
           action: Read their causes on the dead-letters topic, fix the producer and send them again.
 
+      - alert: StreamMatcherDedupeLimit
+        expr: sum by (market) (increase(stream_matcher_dedupe_evictions_total{market!~"replay/.*"}[10m])) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: '{{ $labels.market }} forgets ids within its dedupe window, so a late retry is billed again'
+          action: Raise `dedupe_limit` or shorten `dedupe` in market.toml, and publish the plan again.
+
       - alert: StreamMatcherVolumeDrift
         expr: |
           avg by (market) (avg_over_time(stream_matcher_volume_drift_ratio{market!~"replay/.*"}[15m])) < 0.65

@@ -129,6 +129,20 @@ tests:
               action: Read their causes on the dead-letters topic, fix the producer and send them again.
       - { alertname: StreamMatcherDeadLetters, eval_time: 20m, exp_alerts: [] }
 
+  - name: One market reaches its limit of ids
+    interval: 1m
+    input_series:
+      - { series: 'stream_matcher_dedupe_evictions_total{market="news"}', values: 0x4 500+500x5 }
+      - { series: 'stream_matcher_dedupe_evictions_total{market="shop"}', values: 0x10 }
+    alert_rule_test:
+      - alertname: StreamMatcherDedupeLimit
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: warning, market: news }
+            exp_annotations:
+              summary: news forgets ids within its dedupe window, so a late retry is billed again
+              action: Raise `dedupe_limit` or shorten `dedupe` in market.toml, and publish the plan again.
+
   - name: A shard fails again and again, and a router pauses for a moment
     interval: 1m
     input_series:

@@ -12,6 +12,7 @@ from stream_matcher.errors import InputError
 from stream_matcher.numerics.arrays import Floats, Indices, Ints
 
 MAX_CAPACITY = 10**12  # the ledger counts millionths of a unit in 64 bits
+MAX_DEDUPE_LIMIT = 10_000_000  # a snapshot of that many ids must fit in one transaction
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Settings:
     outcomes: Literal["feedback", "simulated"] = "feedback"
     offer_timeout_ms: int = 300_000
     overbook: bool = False
+    dedupe_ms: int | None = None
+    dedupe_limit: int = 1_000_000  # ids
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -14,7 +14,7 @@ from stream_matcher.errors import InputError
 from stream_matcher.market.events import MAX_ID_LENGTH, REPLAY_PREFIX
 from stream_matcher.market.files.columns import closest, plain_name
 from stream_matcher.market.files.text import MAX_LINE_LENGTH, error_at, quoted, read_blocks
-from stream_matcher.market.model import Settings
+from stream_matcher.market.model import MAX_DEDUPE_LIMIT, Settings
 from stream_matcher.market.times import DAY_MS
 
 _UNITS_MS = {"w": 7 * DAY_MS, "d": DAY_MS, "h": 3_600_000, "m": 60_000, "s": 1000, "ms": 1}
@@ -27,6 +27,7 @@ logger = logging.getLogger(__name__)
 
 
 def check_market_name(name: object) -> str:
+    """The name, if a market may have it. Raises `InputError` if not."""
     if not isinstance(name, str) or not 0 < len(name) <= MAX_ID_LENGTH:
         raise InputError(f"the name {quoted(name)} is not text of 1 to {MAX_ID_LENGTH} characters")
     if name.startswith(REPLAY_PREFIX):
@@ -56,6 +57,7 @@ def parse_duration(text: object) -> int:
 
 
 def format_duration(length_ms: int) -> str:
+    """Text that `parse_duration` reads back, in the largest unit that fits."""
     unit = next(unit for unit, unit_ms in _UNITS_MS.items() if length_ms % unit_ms == 0)
     return f"{length_ms // _UNITS_MS[unit]}{unit}"
 
@@ -83,6 +85,13 @@ def _flag(value: object) -> bool:
     return word == "true"
 
 
+def _id_count(value: object) -> int:
+    digits = re.fullmatch(r"[0-9]{1,9}", str(value).strip())
+    if not digits or not 0 < int(digits[0]) <= MAX_DEDUPE_LIMIT:
+        raise InputError(f"{quoted(value)} is not a whole number from 1 to {MAX_DEDUPE_LIMIT}")
+    return int(digits[0])
+
+
 # Each key's field and parser.
 _KEYS: dict[str, tuple[str, Callable[[object], Any]]] = {
     "name": ("name", check_market_name),
@@ -91,11 +100,15 @@ _KEYS: dict[str, tuple[str, Callable[[object], Any]]] = {
     "outcomes": ("outcomes", _outcomes),
     "offer_timeout": ("offer_timeout_ms", parse_duration),
     "overbook": ("overbook", _flag),
+    "dedupe": ("dedupe_ms", parse_duration),
+    "dedupe_limit": ("dedupe_limit", _id_count),
 }
+# The first release ignored these keys, and a file that planned then must still plan.
+_IGNORED_IF_WRONG = ("dedupe", "dedupe_limit")
 
 
 def read_settings(path: Path, encoding: str | None) -> tuple[str | None, Settings]:
-    """The name, if the file gives one, and the settings."""
+    """The name, if the file gives one, and the settings. Raises `InputError` with the line."""
     text = _read_text(path, encoding)
     keys = {plain_name(key): key for key in _KEYS}
     fields: dict[str, Any] = {}
@@ -110,7 +123,11 @@ def read_settings(path: Path, encoding: str | None) -> tuple[str | None, Setting
         try:
             fields[field] = parse(value)
         except InputError as error:
-            raise error_at(path, line, f"{key}: {error}") from None
+            if key not in _IGNORED_IF_WRONG:
+                raise error_at(path, line, f"{key}: {error}") from None
+            logger.warning("%s, line %d: %s is ignored: %s", path, line, key, error)
+    if "dedupe_limit" in fields and "dedupe_ms" not in fields:
+        logger.warning('%s: dedupe_limit does nothing without a key such as dedupe = "10m"', path)
     return fields.pop("name", None), Settings(**fields)
 
 

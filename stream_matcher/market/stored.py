@@ -4,7 +4,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from stream_matcher.market.model import MAX_CAPACITY, Market
+from stream_matcher.market.model import MAX_CAPACITY, MAX_DEDUPE_LIMIT, Market
 from stream_matcher.market.times import DAY_MS
 
 _LARGEST_NUMBER = 1e100
@@ -31,9 +31,14 @@ def check_stored_market(market: Market) -> None:
             raise ValueError(f"its {name} is out of range")
     if (market.edge_type[1:] < market.edge_type[:-1]).any():
         raise ValueError("its edges are out of order")
-    period_ms, timezone = market.settings.period_ms, market.settings.timezone
-    if period_ms is not None and not 0 < period_ms <= _LONGEST_PERIOD_MS:
-        raise ValueError("its period is out of range")
+    settings, timezone = market.settings, market.settings.timezone
+    for name, value, most in (
+        ("period", settings.period_ms, _LONGEST_PERIOD_MS),
+        ("dedupe", settings.dedupe_ms, _LONGEST_PERIOD_MS),
+        ("dedupe_limit", settings.dedupe_limit, MAX_DEDUPE_LIMIT),
+    ):
+        if value is not None and not 0 < value <= most:
+            raise ValueError(f"its {name} is out of range")
     try:
         ZoneInfo(timezone)
     except (KeyError, ValueError, OSError):

@@ -5,7 +5,8 @@ from stream_matcher.numerics.arrays import Floats
 from stream_matcher.numerics.compiled import inlined
 
 COUNT_VALUE, COUNT_LATE, COUNT_CLOSED_PERIODS, COUNT_CLOSED_VALUE, COUNT_CLOSED_SHARE = range(5)
-COUNT_RESULTS = 5  # from here, a count of each result
+COUNT_EVICTED_IDS = 5  # forgotten within `dedupe`, because the limit was reached
+COUNT_RESULTS = 6  # from here, a count of each result
 COUNTER_CELLS = COUNT_RESULTS + RESULT_KINDS
 
 

@@ -13,6 +13,7 @@ from stream_matcher.matching.plan import Plan
 from stream_matcher.matching.results import (
     BACKFILL_OFFERED,
     DECLINED,
+    DUPLICATE,
     MATCHED,
     MISSED,
     NO_CAPACITY,
@@ -29,12 +30,15 @@ STATUS_AND_REASON: dict[int, tuple[Status, str | None]] = {
     UNKNOWN_TYPE: ("unmatched", "unknown_type"),
     NO_CAPACITY: ("unmatched", "no_capacity"),
     DECLINED: ("unmatched", "declined"),
+    DUPLICATE: ("unmatched", "duplicate"),
     TOO_FAR_AHEAD: ("unmatched", None),  # the caller drops these
 }
-_STATUSES, _REASONS = np.array([STATUS_AND_REASON[code] for code in range(8)], dtype=object).T
+_STATUSES, _REASONS = np.array([pair for _, pair in sorted(STATUS_AND_REASON.items())], object).T
 
 
 class DecisionWriter:
+    """Gives the indices in one plan's results their names."""
+
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         # `NO_EDGE` is -1, which picks the last entry of each.
@@ -44,6 +48,7 @@ class DecisionWriter:
     def describe(
         self, decided: Decided, ids: Sequence[str], types: Sequence[str]
     ) -> list[Decision]:
+        """A decision for each impression, in order."""
         result = decided.result
         return list(
             map(
@@ -52,7 +57,7 @@ class DecisionWriter:
                 repeat(self._plan.market.name),
                 types,
                 self._periods(decided),
-                decided.rows[loop.OUT_POSITION].tolist(),
+                self._positions(decided),
                 _STATUSES[result].tolist(),
                 self._advertisers[self._edge_advertiser[decided.edge]].tolist(),
                 decided.value.tolist(),
@@ -60,6 +65,13 @@ class DecisionWriter:
                 _REASONS[result].tolist(),
             )
         )
+
+    def _positions(self, decided: Decided) -> list[int | None]:
+        positions: list[int | None] = decided.rows[loop.OUT_POSITION].tolist()
+        if self._plan.market.settings.dedupe_ms is not None:
+            for row in np.flatnonzero(decided.result == DUPLICATE).tolist():
+                positions[row] = None
+        return positions
 
     def _periods(self, decided: Decided) -> list[int | str]:
         periods: list[int | str] = decided.rows[loop.OUT_PERIOD].tolist()

@@ -1,5 +1,6 @@
 """One market's state machine: a plan and a ledger in, batches of impressions through."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,11 +11,12 @@ from stream_matcher.market.model import Market
 from stream_matcher.market.times import window
 from stream_matcher.matching import loop
 from stream_matcher.matching.counters import COUNT_RESULTS, COUNTER_CELLS
+from stream_matcher.matching.dedupe import NO_ID, RecentIds, digest_ids
 from stream_matcher.matching.ledger import Overspend, new_ledger
 from stream_matcher.matching.plan import Plan
 from stream_matcher.matching.results import MATCHED, OVERSPENT
 from stream_matcher.matching.rule import CACHE_CELLS, UNIT, Graph
-from stream_matcher.numerics.arrays import Floats, Ints
+from stream_matcher.numerics.arrays import Flags, Floats, Ints
 
 NO_LIMIT = MAX_PERIOD
 
@@ -53,6 +55,7 @@ class Engine:
     ) -> None:
         self.plan = plan
         self.cells, self.ledger = new_ledger(plan)
+        self.recent_ids = RecentIds()
         self.counters = np.zeros(COUNTER_CELLS)
         self.graph = build_graph(plan.market, overbook=feedback and plan.market.settings.overbook)
         self.settings = loop.LoopSettings(
@@ -70,24 +73,32 @@ class Engine:
         *,
         times_ms: ArrayLike = NO_TIME,
         periods: ArrayLike = NO_PERIOD,
+        ids: Sequence[str] = (),
+        has_id: Flags | None = None,
         offers_left: int = NO_LIMIT,
     ) -> Decided:
         """Decide impressions, given as indices of types or `UNKNOWN`.
 
-        A market with a period length needs `times_ms` and ignores `periods`.
+        A market with a period length needs `times_ms` and ignores `periods`. One with
+        `dedupe` looks for duplicates among `ids`, except where `has_id` is false. Raises
+        `Overspend` instead of returning a match that passes a capacity.
         """
-        arrivals = np.empty((4, np.size(types)), dtype=np.int64)
+        settings = self.plan.market.settings
+        arrivals = np.empty((5, np.size(types)), dtype=np.int64)
         arrivals[loop.IN_TYPE], arrivals[loop.IN_TIME_MS] = types, times_ms
-        if self.plan.market.settings.period_ms is None:
+        if settings.period_ms is None:
             arrivals[loop.IN_PERIOD], arrivals[loop.IN_END_MS] = periods, 0
         else:
-            self._find_windows(arrivals, self.plan.market.settings.period_ms)
+            self._find_windows(arrivals, settings.period_ms)
+        if settings.dedupe_ms is not None:
+            arrivals[loop.IN_DIGEST] = digest_ids(ids, has_id) if ids else NO_ID
         results = np.empty((6, arrivals.shape[1]), dtype=np.int64)
         loop.decide_all(
             self.plan.rule,
             self.graph,
             self.settings,
             self.ledger,
+            self.recent_ids.table(settings, len(ids)),
             offers_left,
             arrivals,
             results,

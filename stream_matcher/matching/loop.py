@@ -6,11 +6,13 @@ import numpy as np
 
 from stream_matcher.matching import periods
 from stream_matcher.matching.counters import count_closed_period, count_impression
+from stream_matcher.matching.dedupe import IdTable, is_duplicate
 from stream_matcher.matching.draws import OUTCOME_STREAM, TIE_STREAM, draw, period_key
 from stream_matcher.matching.ledger import END_MS, PERIOD, POSITION, SERIAL, Ledger, charge, refill
 from stream_matcher.matching.results import (
     BACKFILL_OFFERED,
     DECLINED,
+    DUPLICATE,
     MATCHED,
     MISSED,
     NO_CAPACITY,
@@ -38,9 +40,10 @@ from stream_matcher.numerics.prefetch import prefetch
 from stream_matcher.registry import PolicyError
 
 UNKNOWN = -1  # in place of a type's index
+NO_POSITION = -1
 
 # The rows of the loop's input and output, which have a column for each impression.
-IN_TYPE, IN_TIME_MS, IN_PERIOD, IN_END_MS = 0, 1, 2, 3
+IN_TYPE, IN_TIME_MS, IN_PERIOD, IN_END_MS, IN_DIGEST = 0, 1, 2, 3, 4
 OUT_RESULT, OUT_EDGE, OUT_PERIOD, OUT_END_MS, OUT_POSITION, OUT_SERIAL = 0, 1, 2, 3, 4, 5
 
 _CACHED_EDGES = 100_000  # a market up to this size stays in the processor's cache
@@ -61,6 +64,7 @@ def decide_all(
     graph: Graph,
     settings: LoopSettings,
     ledger: Ledger,
+    recent: IdTable,
     offers_left: int,
     arrivals: Ints,
     results: Ints,
@@ -76,9 +80,10 @@ def decide_all(
         time_ms, period = arrivals[IN_TIME_MS, index], arrivals[IN_PERIOD, index]
         end_ms = arrivals[IN_END_MS, index]
         if periods.is_too_far_ahead(clock, period, end_ms, settings.max_period_jump):
-            results[:, index] = NO_EDGE
-            results[OUT_RESULT, index] = TOO_FAR_AHEAD
-            count_impression(counters, TOO_FAR_AHEAD, 0.0, False)
+            _pass_over(TOO_FAR_AHEAD, clock, results, index, counters)
+            continue
+        if recent.window_ms and is_duplicate(recent, arrivals[IN_DIGEST, index], time_ms, counters):
+            _pass_over(DUPLICATE, clock, results, index, counters)
             continue
         is_late = False
         if periods.ends_period(clock, time_ms, period, end_ms):
@@ -102,6 +107,15 @@ def decide_all(
         results[OUT_PERIOD, index], results[OUT_END_MS, index] = clock[PERIOD], clock[END_MS]
         results[OUT_POSITION, index], results[OUT_SERIAL, index] = clock[POSITION], clock[SERIAL]
         clock[POSITION] += 1
+
+
+@inlined
+def _pass_over(result: int, clock: Ints, results: Ints, index: int, counters: Floats) -> None:
+    """Report an impression that takes no position, and leaves the period as it is."""
+    count_impression(counters, result, 0.0, False)
+    results[OUT_RESULT, index], results[OUT_EDGE, index] = result, NO_EDGE
+    results[OUT_PERIOD, index], results[OUT_END_MS, index] = clock[PERIOD], clock[END_MS]
+    results[OUT_POSITION, index], results[OUT_SERIAL, index] = NO_POSITION, clock[SERIAL]
 
 
 @inlined

@@ -22,6 +22,8 @@ from stream_matcher.matching.rules import rule_class, rule_key
 
 HASH_DIGITS = 12
 
+# The format in which a setting first stands, if that is not version 1.
+_SETTING_VERSIONS = {"dedupe_ms": 2, "dedupe_limit": 2}
 _PLAIN_DTYPE = re.compile(r"[<|][biuf][1248]")
 _MARKET_ARRAYS = (
     "edge_advertiser",
@@ -81,7 +83,7 @@ class _Description(msgspec.Struct):
     guarantee: float | None
     floor: float | None
     comparison: tuple[Candidate, ...]
-    settings: Settings
+    settings: dict[str, Any]
     rule: str
     rule_numbers: dict[str, bool | int | float]
     arrays: list[tuple[str, str, tuple[int, ...]]]  # name, dtype, shape
@@ -89,9 +91,14 @@ class _Description(msgspec.Struct):
     types: tuple[str, ...]
 
 
+def format_version(plan: Plan) -> int:
+    """The oldest format that holds the plan. So one that uses nothing new keeps its old hash."""
+    return 1 if plan.market.settings.dedupe_ms is None else 2
+
+
 def encode_content(plan: Plan) -> list[bytes | memoryview]:
     """The plan's content, in parts, so that its arrays are not copied."""
-    market = plan.market
+    market, version = plan.market, format_version(plan)
     fields: dict[str, Any] = plan.rule._asdict()  # type: ignore[attr-defined]
     arrays = {name: getattr(market, name) for name in _MARKET_ARRAYS}
     arrays |= {f"rule.{name}": v for name, v in fields.items() if isinstance(v, np.ndarray)}
@@ -104,7 +111,11 @@ def encode_content(plan: Plan) -> list[bytes | memoryview]:
         guarantee=plan.guarantee,
         floor=plan.floor,
         comparison=tuple(Candidate(**_plain(asdict(entry))) for entry in plan.comparison),
-        settings=market.settings,
+        settings={
+            name: value
+            for name, value in asdict(market.settings).items()
+            if _SETTING_VERSIONS.get(name, 1) <= version
+        },
         rule=rule_key(plan.rule),
         rule_numbers=_plain({n: v for n, v in fields.items() if f"rule.{n}" not in arrays}),
         arrays=[(name, array.dtype.str, array.shape) for name, array in arrays.items()],
@@ -123,7 +134,7 @@ def decode_content(market_name: str, first_line: bytes, rest: memoryview) -> Pla
         market_name,
         description.advertisers,
         description.types,
-        settings=description.settings,
+        settings=msgspec.convert(description.settings, Settings),
         **{key: arrays.pop(key) for key in _MARKET_ARRAYS},
     )
     check_stored_market(market)

@@ -9,10 +9,17 @@ import io
 import msgspec
 
 from stream_matcher.errors import InputError
-from stream_matcher.matching.plan import HASH_DIGITS, Plan, checksum, decode_content, encode_content
+from stream_matcher.matching.plan import (
+    HASH_DIGITS,
+    Plan,
+    checksum,
+    decode_content,
+    encode_content,
+    format_version,
+)
 from stream_matcher.registry import PolicyError
 
-FORMAT_VERSION = 1
+NEWEST_VERSION = 2
 MAGIC = b"stream-matcher plan "
 
 
@@ -25,7 +32,7 @@ def encode_plan(plan: Plan) -> bytes:
     """The same plan always gives the same bytes."""
     content = encode_content(plan)
     label = msgspec.json.encode(_Label(plan.market.name, checksum(content)))
-    return b"".join([b"%s%d\n%s\n" % (MAGIC, FORMAT_VERSION, label), *content])
+    return b"".join([b"%s%d\n%s\n" % (MAGIC, format_version(plan), label), *content])
 
 
 def decode_plan(data: bytes) -> Plan:
@@ -50,8 +57,8 @@ def _check_version(first_line: bytes) -> None:
     version = first_line.removeprefix(MAGIC).strip()
     if not first_line.startswith(MAGIC) or not version.isdigit():
         raise InputError("this is not a plan")
-    if int(version) > FORMAT_VERSION:
+    if int(version) > NEWEST_VERSION:
         raise InputError(
-            f"the plan has format {int(version)}, and this release reads up to {FORMAT_VERSION}: "
+            f"the plan has format {int(version)}, and this release reads up to {NEWEST_VERSION}: "
             "upgrade stream-matcher"
         )

@@ -1,4 +1,4 @@
-"""All that one market remembers: its ledger and open offers, through changes of plan."""
+"""What one market remembers, through changes of plan: its ledger, open offers and recent ids."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -13,17 +13,20 @@ from numpy.typing import ArrayLike
 from stream_matcher.market.events import Decision
 from stream_matcher.matching.counters import COUNT_CLOSED_VALUE, COUNT_VALUE
 from stream_matcher.matching.decisions import DecisionWriter
+from stream_matcher.matching.dedupe import RecentIds
 from stream_matcher.matching.engine import NO_LIMIT, Decided, Engine
 from stream_matcher.matching.ledger import SERIAL
 from stream_matcher.matching.offers import Leftover, Offer, OfferBook, Settled
 from stream_matcher.matching.plan import Plan
 from stream_matcher.matching.results import BACKFILL_OFFERED, MATCHED, OFFERED
 from stream_matcher.matching.rule import UNIT, StatefulRule
-from stream_matcher.numerics.arrays import Ints
+from stream_matcher.numerics.arrays import Flags, Ints
 
 
 @dataclass(frozen=True)
 class Limits:
+    """What a worker allows a market. A replay has no limits."""
+
     max_period_jump: int = NO_LIMIT
     max_pending_offers: int = NO_LIMIT
 
@@ -49,6 +52,7 @@ class MarketState:
 
     @property
     def serial(self) -> int:
+        """The number of periods begun so far."""
         return int(self.engine.ledger.clock[SERIAL])
 
     def decide(
@@ -58,14 +62,20 @@ class MarketState:
         times_ms: ArrayLike,
         periods: ArrayLike,
         now_ms: int,
+        has_id: Flags | None = None,
     ) -> list[Decision]:
-        """A decision for each impression. One whose period is too far ahead has position -1."""
+        """A decision for each impression. One whose period is too far ahead has position -1.
+
+        `has_id` is false where an id is not the impression's own. Offers time out from `now_ms`.
+        """
         has_offers = self._makes_offers or len(self.offers) > 0
         before = (self.serial, self.engine.ledger.spent.copy()) if has_offers else None
         decided = self.engine.decide(
             self.engine.type_indices(types),
             times_ms=times_ms,
             periods=periods,
+            ids=ids,
+            has_id=has_id,
             offers_left=self._limits.max_pending_offers - len(self.offers),
         )
         decisions = self._writer.describe(decided, ids, types)
@@ -88,6 +98,7 @@ class MarketState:
         return msgspec.structs.replace(settlement, status="matched", value=offer.weight)
 
     def expire(self, now_ms: int) -> list[Decision]:
+        """Settle the offers that have timed out, oldest first."""
         deadline_ms = now_ms - self.plan.market.settings.offer_timeout_ms
         due = list(takewhile(lambda offer: offer.offered_ms <= deadline_ms, self.offers))
         return [self._close(offer, reason="timeout") for offer in due]
@@ -111,15 +122,17 @@ class MarketState:
         else:
             _fill(ledger.arrived, market.type_index, _by_name(old_market.types, was.arrived))
         ledger.value[:] = was.value
-        self._continue_period(was.clock, old.offers)
+        self._continue_period(was.clock, old.offers, old.engine.recent_ids)
 
-    def continue_from_lost_plan(self, clock: Ints, offers: OfferBook) -> None:
+    def continue_from_lost_plan(self, clock: Ints, offers: OfferBook, ids: RecentIds) -> None:
         """Go on from a plan that is lost. Its spend cannot be told apart, so all count as full."""
         if clock[SERIAL]:
             self.engine.ledger.spent[:] = self.plan.market.capacity
-        self._continue_period(clock, offers)
+        self._continue_period(clock, offers, ids)
 
-    def _continue_period(self, clock: Ints, offers: OfferBook) -> None:
+    def _continue_period(self, clock: Ints, offers: OfferBook, ids: RecentIds) -> None:
+        if self.plan.market.settings.dedupe_ms is not None:
+            self.engine.recent_ids = ids
         ledger = self.engine.ledger
         ledger.clock[:] = clock
         ledger.room[:] = ledger.rule_room[:] = (self.plan.market.capacity - ledger.spent) * UNIT

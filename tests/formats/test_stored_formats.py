@@ -12,7 +12,7 @@ from stream_matcher.planning.planner import POLICIES
 from stream_matcher.service import wire
 from stream_matcher.service.router.frontier import read_bookmark
 from stream_matcher.service.settings import WorkerSettings
-from stream_matcher.service.shard.changelog import Checkpoint, SavedShard
+from stream_matcher.service.shard.changelog import NEWEST_VERSION, Checkpoint, SavedShard
 from stream_matcher.service.shard.live_market import LiveMarket
 from stream_matcher.service.shard.shard import RoutedRecord, Shard
 
@@ -84,5 +84,6 @@ def test_a_stored_bookmark():
 
 
 def test_state_of_a_newer_format_is_refused():
+    newer = bytes([NEWEST_VERSION + 1])
     with pytest.raises(wire.NewerFormat, match="upgrade"):
-        SavedShard(Checkpoint(1)).apply(b"\x02" + (V1 / "changelog.bin").read_bytes()[1:])
+        SavedShard(Checkpoint(1)).apply(newer + (V1 / "changelog.bin").read_bytes()[1:])

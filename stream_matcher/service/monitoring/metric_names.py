@@ -22,6 +22,9 @@ class Metric(Enum):
     LATE_IMPRESSIONS_TOTAL = Definition(
         "counter", _MARKET, "Impressions charged to a later period than their own."
     )
+    DEDUPE_EVICTIONS_TOTAL = Definition(
+        "counter", _MARKET, "Ids forgotten within the `dedupe` window, because of `dedupe_limit`."
+    )
     COMPETITIVE_RATIO = Definition(
         "gauge",
         ("market", "benchmark"),

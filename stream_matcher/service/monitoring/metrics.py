@@ -12,6 +12,7 @@ from prometheus_client.registry import Collector
 from stream_matcher.matching.counters import (
     COUNT_CLOSED_PERIODS,
     COUNT_CLOSED_VALUE,
+    COUNT_EVICTED_IDS,
     COUNT_LATE,
     COUNT_RESULTS,
     COUNT_VALUE,
@@ -97,6 +98,7 @@ def _counter_samples(name: str, counts: MarketCounts) -> Iterator[Sample]:
         yield Metric.IMPRESSIONS_TOTAL, (name, status_name), total
     yield Metric.VALUE_TOTAL, (name,), counters[COUNT_VALUE]
     yield Metric.LATE_IMPRESSIONS_TOTAL, (name,), counters[COUNT_LATE]
+    yield Metric.DEDUPE_EVICTIONS_TOTAL, (name,), counters[COUNT_EVICTED_IDS]
     yield Metric.COMPLETED_PERIODS_TOTAL, (name,), counters[COUNT_CLOSED_PERIODS]
     yield Metric.COMPLETED_VALUE_TOTAL, (name,), counters[COUNT_CLOSED_VALUE]
     yield Metric.COMPLETED_LP_VALUE_TOTAL, (name,), counts.closed_lp_value

@@ -12,11 +12,14 @@ import msgspec
 import numpy as np
 
 from stream_matcher.errors import ServiceError
+from stream_matcher.matching.dedupe import RecentIds
 from stream_matcher.matching.offers import Entry, OfferBook
 from stream_matcher.matching.state import Departed
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.service import wire
 from stream_matcher.service.kafka.limits import MAX_BATCH_BYTES
+
+_ENTRY_BYTES = 16
 
 
 class Checkpoint(msgspec.Struct, tag="checkpoint", array_like=True):
@@ -28,13 +31,14 @@ class Checkpoint(msgspec.Struct, tag="checkpoint", array_like=True):
     released: dict[str, int] = {}  # for each source, the offset below which all is decided
 
 
-class Opened(msgspec.Struct, tag="opened", array_like=True):
+class Opened(msgspec.Struct, tag="opened", array_like=True, omit_defaults=True):
     """Starts a market from nothing: all cells 0, no offers."""
 
     market: str
     publication: wire.Publication
     active_since_ms: int
     cell_count: Annotated[int, msgspec.Meta(le=2**31)]  # as far as the indices of `Cells` reach
+    keeps_ids: bool = False  # those of `dedupe`, so that a new plan need not write them again
 
 
 class Cells(msgspec.Struct, tag="cells", array_like=True):
@@ -75,11 +79,32 @@ class Departures(msgspec.Struct, tag="departures", array_like=True):
         return Departures(self.market, Departed(self.departed.serial, spent))
 
 
+class Remembered(msgspec.Struct, tag="remembered", array_like=True):
+    """The market's recent ids are now the newest `kept` of those before, and then `entries`."""
+
+    market: str
+    kept: Annotated[int, msgspec.Meta(ge=0)]
+    entries: bytes  # little-endian int64: each id's XXH3 digest, and its time
+
+    def __len__(self) -> int:
+        return len(self.entries) // _ENTRY_BYTES
+
+    def __getitem__(self, part: slice) -> "Remembered":
+        start, stop, _ = part.indices(len(self))
+        entries = self.entries[_ENTRY_BYTES * start : _ENTRY_BYTES * stop]
+        return Remembered(self.market, self.kept + start, entries)
+
+
 class Retired(msgspec.Struct, tag="retired", array_like=True):
     market: str
 
 
-Change = Checkpoint | Opened | Cells | Offers | Departures | Retired
+Change = Checkpoint | Opened | Cells | Offers | Departures | Remembered | Retired
+
+# The format in which a kind of change first stands, if that is not version 1. A record has the
+# oldest version that holds it, so that older workers can take over a shard that uses nothing new.
+_VERSIONS: dict[type[Change], int] = {Remembered: 2}
+NEWEST_VERSION = max(_VERSIONS.values())
 
 _decoder = msgspec.msgpack.Decoder(list[Change])
 
@@ -93,10 +118,14 @@ class SavedMarket:
     cells: Ints
     offers: OfferBook = field(default_factory=OfferBook)
     departed: Departed = field(default_factory=Departed)
+    recent_ids: RecentIds = field(default_factory=RecentIds)
 
-    def all_changes(self) -> Iterator[Change]:
+    def all_changes(self, *, has_saved_ids: bool = False) -> Iterator[Change]:
         name = self.publication.market
-        yield Opened(name, self.publication, self.active_since_ms, len(self.cells))
+        keeps_ids = has_saved_ids and len(self.recent_ids) > 0
+        yield Opened(name, self.publication, self.active_since_ms, len(self.cells), keeps_ids)
+        if not keeps_ids:
+            yield from id_changes(name, self.recent_ids, self.recent_ids.entries)
         yield from cell_changes(name, self.cells, np.flatnonzero(self.cells))
         yield from offer_changes(name, self.offers.entries())
         if self.departed.spent:
@@ -116,7 +145,7 @@ class SavedShard:
         """Raises `ServiceError` for a record that no worker could have written."""
         self.size_bytes += len(record or b"")
         try:
-            for change in wire.decode(record, _decoder):
+            for change in wire.decode(record, _decoder, NEWEST_VERSION):
                 self._apply(change)
         except (ValueError, LookupError, MemoryError) as error:
             raise ServiceError(f"a record of the changelog is corrupt: {error!r}") from None
@@ -125,13 +154,16 @@ class SavedShard:
         match change:
             case Checkpoint():
                 self.checkpoint = change
-            case Cells(name) | Offers(name) | Departures(name) if name not in self.markets:
+            case Cells(name) | Offers(name) | Departures(name) | Remembered(name) if (
+                name not in self.markets
+            ):
                 self.unopened.add(name)
-            case Opened(name, publication, since_ms, cell_count):
+            case Opened(name, publication, since_ms, cell_count, keeps_ids):
                 self.unopened.discard(name)
-                self.markets[name] = SavedMarket(
-                    publication, since_ms, np.zeros(cell_count, np.int64)
-                )
+                opened = SavedMarket(publication, since_ms, np.zeros(cell_count, np.int64))
+                if keeps_ids and name in self.markets:
+                    opened.recent_ids = self.markets[name].recent_ids
+                self.markets[name] = opened
             case Cells(name, indices, values):
                 self.markets[name].cells[np.frombuffer(indices, "<u4")] = np.frombuffer(
                     values, "<i8"
@@ -142,6 +174,9 @@ class SavedShard:
             case Departures(name, departed):
                 self.markets[name].departed.serial = departed.serial
                 self.markets[name].departed.spent |= departed.spent
+            case Remembered(name, kept, entries):
+                rows = np.frombuffer(entries, "<i8").reshape(-1, 2)
+                self.markets[name].recent_ids.restore(kept, rows)
             case Retired(name):
                 self.unopened.discard(name)
                 self.markets.pop(name, None)
@@ -157,9 +192,14 @@ def offer_changes(market: str, entries: list[Entry]) -> Iterator[Offers]:
         yield Offers(market, entries)
 
 
+def id_changes(market: str, recent: RecentIds, newest: Ints) -> Iterator[Remembered]:
+    if len(newest):
+        yield Remembered(market, len(recent) - len(newest), newest.astype("<i8").tobytes())
+
+
 def encode_changes(changes: Sequence[Change], max_bytes: int = MAX_BATCH_BYTES) -> Iterator[bytes]:
     """Records of at most `max_bytes`. A change that has a length is cut in parts if need be."""
-    record = wire.encode(changes)
+    record = wire.encode(changes, max(_VERSIONS.get(type(change), 1) for change in changes))
     first, count = changes[0], len(changes)
     if len(record) <= max_bytes:
         yield record

@@ -10,6 +10,7 @@ from stream_matcher.service.shard.changelog import (
     Change,
     SavedMarket,
     cell_changes,
+    id_changes,
     offer_changes,
 )
 from stream_matcher.service.wire import Publication
@@ -27,6 +28,7 @@ class LiveMarket:
         if state is not None:
             state.engine.cells[:] = saved.cells
             state.offers, state.departed = saved.offers, saved.departed
+            state.engine.recent_ids = saved.recent_ids
 
     @classmethod
     def start(
@@ -40,10 +42,18 @@ class LiveMarket:
         elif old is not None and old.state is not None:
             fresh.continue_from(old.state)
         elif old is not None:
-            fresh.continue_from_lost_plan(old.saved.cells[:CLOCK_CELLS], old.saved.offers)
+            clock = old.saved.cells[:CLOCK_CELLS]
+            fresh.continue_from_lost_plan(clock, old.saved.offers, old.saved.recent_ids)
         fresh.offers.journal.clear()  # the caller saves the whole market
-        cells = fresh.engine.cells.copy()
-        return cls(SavedMarket(publication, since_ms, cells, fresh.offers, fresh.departed), fresh)
+        saved = SavedMarket(
+            publication=publication,
+            active_since_ms=since_ms,
+            cells=fresh.engine.cells.copy(),
+            offers=fresh.offers,
+            departed=fresh.departed,
+            recent_ids=fresh.engine.recent_ids,
+        )
+        return cls(saved, fresh)
 
     def new_changes(self) -> Iterator[Change]:
         """What has changed since the last call. If its transaction fails, the entry is dropped."""
@@ -56,3 +66,5 @@ class LiveMarket:
         if journal:
             self.state.offers.journal = []
             yield from offer_changes(self.name, journal)
+        if recent := self.saved.recent_ids:
+            yield from id_changes(self.name, recent, recent.take_unsaved())

@@ -128,7 +128,9 @@ class Shard:
             writes.without_plan += len(decisions)
         else:
             self._touched[name], market.latest_ms = market, times[-1]
-            decisions = market.state.decide(ids, types, times_ms, arrivals.periods[span], now_ms)
+            decisions = market.state.decide(
+                ids, types, times_ms, arrivals.periods[span], now_ms, arrivals.has_id[span]
+            )
             results = market.state.engine.counters[COUNT_RESULTS:]
             self._unknown_types.note(
                 market.state.plan.market, decisions, int(results[UNKNOWN_TYPE]), now_ms
@@ -193,7 +195,7 @@ class Shard:
             return
         market = LiveMarket.start(publication, fresh, old)
         self.add(market)
-        writes.changes += market.saved.all_changes()
+        writes.changes += market.saved.all_changes(has_saved_ids=True)
         if old is not None:
             writes.obsolete_keys += record_keys(old.saved.publication)
         log.info("%r follows plan %s (%s)", market.name, fresh.plan.hash, fresh.plan.policy)
