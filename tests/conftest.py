@@ -8,7 +8,7 @@ from stream_matcher.local import Broker
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if "broker" in item.fixturenames:
+        if {"broker", "managed"} & set(item.fixturenames):
             item.add_marker("kafka")
 
 
@@ -20,6 +20,15 @@ def broker():
         return
     with Broker() as running:
         yield running.address
+
+
+@pytest.fixture(scope="session")
+def managed(tmp_path_factory):
+    """A real Kafka with logins, ACLs and a policy for new topics."""
+    from tests.service.managed.cluster import managed_kafka  # few runs need its imports
+
+    with managed_kafka(tmp_path_factory.mktemp("plugins")) as running:
+        yield running
 
 
 @pytest.fixture(scope="session")

@@ -64,6 +64,7 @@ class Broker(_Server):
 
     `listeners` adds ports by protocol, such as `{"SASL_SSL": 9093}`; `port` stays plaintext.
     `properties` override the server's, and `format_arguments` go to `kafka-storage format`.
+    `plugins` are jars or folders of classes that the properties name, such as a topic policy.
     """
 
     def __init__(
@@ -74,6 +75,7 @@ class Broker(_Server):
         listeners: Mapping[str, int] | None = None,
         properties: Mapping[str, object] | None = None,
         format_arguments: Sequence[str] = (),
+        plugins: Sequence[Path] = (),
         _node: tuple[int, _Quorum] | None = None,
     ) -> None:
         self._temporary: TetheredFolder | None = None
@@ -86,6 +88,7 @@ class Broker(_Server):
         self._listeners = {"PLAINTEXT": self.port, **(listeners or {})}
         self._overrides = properties or {}
         self._format_arguments = format_arguments
+        self._plugins = plugins
         self._process: TetheredProcess | None = None
         self._held = ExitStack()
 
@@ -139,7 +142,8 @@ class Broker(_Server):
 
     def _launch(self) -> None:
         self._lock_data()
-        class_path = os.pathsep.join(map(str, jars.fetch(jars.pinned_jars(), jars.cache_folder())))
+        kafka = jars.fetch(jars.pinned_jars(), jars.cache_folder())
+        class_path = os.pathsep.join(map(str, [*kafka, *self._plugins]))
         java = [find_java(), *JVM_OPTIONS, "-cp", class_path]
         config = self.data / "server.properties"
         config.touch(mode=0o600)  # the properties may hold passwords

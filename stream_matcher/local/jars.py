@@ -17,6 +17,8 @@ import platformdirs
 from stream_matcher.errors import ServiceError
 from stream_matcher.local.maven import MIRROR_VARIABLE, MavenSettings, read_settings
 
+JARS_VARIABLE = "STREAM_MATCHER_KAFKA_JARS"
+
 _PARALLEL_DOWNLOADS = 6
 _TIMEOUT_S = 30
 
@@ -40,7 +42,9 @@ class Jar(NamedTuple):
 
 
 def pinned_jars() -> list[Jar]:
-    lines = files(__package__).joinpath("jars.txt").read_text().splitlines()
+    """Those of jars.txt, or of another release if `JARS_VARIABLE` names a list like it."""
+    chosen = os.environ.get(JARS_VARIABLE)
+    lines = (Path(chosen) if chosen else files(__package__) / "jars.txt").read_text().splitlines()
     return [Jar(*line.replace(":", " ").split()) for line in lines if not line.startswith("#")]
 
 

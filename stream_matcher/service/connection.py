@@ -5,9 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from stream_matcher.errors import InputError
+
+if TYPE_CHECKING:
+    from stream_matcher.service.login.tokens import TokenProvider
 
 GROUP = "stream-matcher"  # the default name of the consumer group
 
@@ -21,6 +24,7 @@ class Security:
     mechanism: str | None = None
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    tokens: "TokenProvider | None" = None  # for OAUTHBEARER
 
     @cached_property
     def client_options(self) -> dict[str, Any]:
@@ -34,6 +38,7 @@ class Security:
                 "sasl_mechanism": self.mechanism,
                 "sasl_plain_username": self.username,
                 "sasl_plain_password": self.password,
+                "sasl_oauth_token_provider": self.tokens,
             }
         return options
 

@@ -1,4 +1,4 @@
-"""Checks the brokers' version, and that they can run transactions."""
+"""Checks the brokers' version and settings, and that they can run transactions."""
 
 from aiokafka.protocol.transaction import (
     AddPartitionsToTxnRequest,
@@ -6,11 +6,12 @@ from aiokafka.protocol.transaction import (
     InitProducerIdRequest,
 )
 
+from stream_matcher.service.check.broker_settings import judge_broker_settings
 from stream_matcher.service.findings import Finding, Level
 from stream_matcher.service.kafka import admin
 from stream_matcher.service.kafka.cluster import Cluster
 from stream_matcher.service.kafka.metadata import Metadata
-from stream_matcher.service.publish import TRANSACTION_TIMEOUT_MS
+from stream_matcher.service.topics.creation import count_brokers
 
 # A broker does not tell a client its release. It does tell the newest `metadata.version` that it
 # supports, and each minor release has raised that. These are the first of each, in Kafka's
@@ -72,21 +73,24 @@ async def check_transactions(cluster: Cluster, metadata: Metadata) -> list[Findi
     if not (await admin.abilities(cluster, cluster.controller)).api_keys >= _TRANSACTION_APIS:
         mend = "Every promise rests on them, so turn them on or use another cluster."
         return [finding(Level.PROBLEM, "the cluster does not support them", mend)]
-    findings = []
-    config = await admin.broker_config(cluster)
-    longest_ms = int(config.get("transaction.max.timeout.ms", TRANSACTION_TIMEOUT_MS))
-    if longest_ms < TRANSACTION_TIMEOUT_MS:
-        fact = f"with transaction.max.timeout.ms={longest_ms}, no plan can be published"
-        mend = f"Set it to {TRANSACTION_TIMEOUT_MS} or more on the brokers."
-        findings.append(finding(Level.PROBLEM, fact, mend))
     name = cluster.connection.transactional_id("shard-0")
     if await admin.has_transaction_coordinator(cluster, name):
-        return findings or [finding(Level.NOTE, "a coordinator answers")]
+        return [finding(Level.NOTE, "a coordinator answers")]
     # Kafka makes the coordinators' topics at their first use, if it has the brokers for them.
-    for setting in _COORDINATORS_REPLICAS:
-        if int(config.get(setting, 1)) > len(cluster.brokers):
-            fact = f"with {setting}={config[setting]}, Kafka has too few brokers for a coordinator"
-            mend = f"Start more brokers, or set it to {len(cluster.brokers)} on the brokers."
-            findings.append(finding(Level.PROBLEM, fact, mend))
-    fact = "the brokers support them, but no coordinator answers, as before the first is begun"
+    config, up = await admin.broker_config(cluster), len(cluster.brokers)
+    findings = [
+        finding(
+            level=Level.PROBLEM,
+            fact=f"with {setting}={config[setting]}, Kafka has too few brokers for a coordinator",
+            mend=f"Start more brokers, or set it to {up} on the brokers.",
+        )
+        for setting in _COORDINATORS_REPLICAS
+        if int(config.get(setting, 1)) > up
+    ]
+    fact = "the brokers support them, and will start a coordinator for the first"
     return findings or [finding(Level.NOTE, fact)]
+
+
+async def check_broker_settings(cluster: Cluster, metadata: Metadata) -> list[Finding]:
+    """Those that a topic inherits are judged with the topic."""
+    return judge_broker_settings(await admin.broker_config(cluster), await count_brokers(cluster))

@@ -4,7 +4,11 @@ import asyncio
 import logging
 
 from stream_matcher.errors import ServiceError
-from stream_matcher.service.check.brokers import check_transactions, check_version
+from stream_matcher.service.check.brokers import (
+    check_broker_settings,
+    check_transactions,
+    check_version,
+)
 from stream_matcher.service.check.permissions import check_permissions
 from stream_matcher.service.check.topics import check_existing_topics, check_missing_topics
 from stream_matcher.service.connection import Connection
@@ -17,13 +21,8 @@ from stream_matcher.service.topics.roles import ROLES
 log = logging.getLogger(__name__)
 
 _PATIENCE_S = 3
-_ALL_CHECKS = (
-    check_version,
-    check_transactions,
-    check_permissions,
-    check_existing_topics,
-    check_missing_topics,
-)
+_WORKERS_CHECKS = (check_existing_topics, check_version, check_transactions, check_broker_settings)
+_ALL_CHECKS = (*_WORKERS_CHECKS, check_permissions, check_missing_topics)
 
 
 def check_cluster(connection: Connection) -> list[Finding]:
@@ -44,13 +43,11 @@ def check_cluster(connection: Connection) -> list[Finding]:
 
 async def warn_of_dangers(cluster: Cluster) -> None:
     """Log a warning for each setting that endangers a promise. It never raises `KafkaFailure`."""
-    for check in check_existing_topics, check_version:
-        try:
-            metadata = await cluster.describe(map(cluster.connection.name, ROLES))
-            findings = await check(cluster, metadata)
-        except KafkaFailure as failure:
-            log.warning("could not check the cluster, so run `stream-matcher check`: %s", failure)
-            return
-        for finding in findings:
-            if finding.level is not Level.NOTE:
-                log.warning("%s", finding)
+    try:
+        metadata = await cluster.describe(map(cluster.connection.name, ROLES))
+        for check in _WORKERS_CHECKS:
+            for finding in await check(cluster, metadata):
+                if finding.level is not Level.NOTE:
+                    log.warning("%s", finding)
+    except KafkaFailure as failure:
+        log.warning("could not check the cluster, so run `stream-matcher check`: %s", failure)

@@ -1,6 +1,6 @@
 """The ACLs that the service needs, and which of them are missing.
 
-The table in docs/kafka.md is tested against `RIGHTS`, and under Kafka's own authorizer.
+Tests hold the table in docs/kafka.md, and this module, to Kafka's own authorizer.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from stream_matcher.service.kafka.cluster import Cluster
 from stream_matcher.service.kafka.metadata import Metadata
 from stream_matcher.service.topics.roles import (
     CHANGELOG,
-    IMPRESSIONS,
+    GUIDANCE,
     INPUTS,
     MATCHES,
     OUTPUTS,
@@ -37,12 +37,12 @@ class Right:
 
 RIGHTS = (
     Right("Read", (*INPUTS, *STATE), "the worker"),
-    Right("Write", (*OUTPUTS, *STATE), "the worker"),
+    Right("Write", (*OUTPUTS, CHANGELOG), "the worker"),
+    Right("Write", (GUIDANCE, ROUTED), "the worker and `plan`"),
     Right("Delete", (ROUTED, CHANGELOG), "the worker, to trim it"),
     Right("DescribeConfigs", ROLES, "the worker and `check`, to see its settings"),
     Right("Read", (MATCHES,), "`record` alone", Level.WARNING),
     Right("Read", (REPLAY_MATCHES,), "`replay --broker` alone", Level.WARNING),
-    Right("Write", (IMPRESSIONS,), "`replay --broker` alone", Level.WARNING),
 )
 
 
@@ -60,6 +60,9 @@ async def check_permissions(cluster: Cluster, metadata: Metadata) -> list[Findin
             resource = f"transactional ids that start with {connection.transactional_id('')}"
             findings.append(lacking("Write", resource, "the worker and `plan`"))
             break
+    if metadata.operations is not None and "DescribeConfigs" not in metadata.operations:
+        needed_by = "the worker and `check`, to see the brokers' settings"
+        findings.append(lacking("DescribeConfigs", "cluster", needed_by, Level.WARNING))
     return findings
 
 

@@ -57,6 +57,8 @@ async def create_missing(cluster: Cluster) -> bool:
         if not verdict.is_accepted:
             raise _refusal(cluster, draft.topic, verdict)
         if not verdict.exists_already:
+            made = draft.topic
+            log.info("made the topic %s, with a replication factor of %d", made.name, made.replicas)
             for finding in draft.findings:
                 log.warning("%s", finding)
     return True

@@ -67,7 +67,7 @@ class TopicSettings:
 
 
 @dataclass(frozen=True)
-class Want:
+class TopicRule:
     setting: str
     value: str
     roles: tuple[str, ...]
@@ -78,36 +78,36 @@ class Want:
     replicas: range = range(1, 2**15)  # of the topics that it is meant for
 
 
-WANTS = (
-    Want(
+TOPIC_RULES = (
+    TopicRule(
         setting="retention.ms",
         value="-1",
         roles=STATE,
         is_missed=lambda topic: topic.deletes and 0 <= topic.number("retention.ms") < _CENTURY_MS,
         harm="Kafka deletes records by age, though the service still needs them",
     ),
-    Want(
+    TopicRule(
         setting="retention.bytes",
         value="-1",
         roles=STATE,
         is_missed=lambda topic: topic.deletes and topic.number("retention.bytes") >= 0,
         harm="Kafka deletes records by size, though the service still needs them",
     ),
-    Want(
+    TopicRule(
         setting="cleanup.policy",
         value="delete",
         roles=(*INPUTS, *OUTPUTS, ROUTED),
         is_missed=lambda topic: topic.compacts,
         harm="Kafka drops records that share a key, and refuses those that have none",
     ),
-    Want(
+    TopicRule(
         setting="unclean.leader.election.enable",
         value="false",
         roles=ROLES,
         is_missed=lambda topic: topic.text("unclean.leader.election.enable").lower() == "true",
         harm="a replica that lacks committed records can become the leader",
     ),
-    Want(
+    TopicRule(
         setting="min.insync.replicas",
         value="2",
         roles=ROLES,
@@ -115,7 +115,7 @@ WANTS = (
         harm="a committed record can be lost with a single broker",
         replicas=range(SAFE_REPLICAS, 2**15),
     ),
-    Want(
+    TopicRule(
         setting="min.insync.replicas",
         value="1",
         roles=ROLES,
@@ -123,21 +123,21 @@ WANTS = (
         harm="Kafka may refuse every write, since the topic has fewer replicas than that",
         replicas=range(1, SAFE_REPLICAS),
     ),
-    Want(
+    TopicRule(
         setting="max.message.bytes",
         value="1048588",
         roles=STATE,
         is_missed=lambda topic: topic.number("max.message.bytes") < _FULL_BATCH_BYTES,
         harm="a large impression, plan or state may not fit",
     ),
-    Want(
+    TopicRule(
         setting="segment.bytes",
         value="67108864",  # Kafka frees whole segments, so small ones save disk space
         roles=STATE,
         is_missed=lambda topic: topic.number("segment.bytes") < _FULL_BATCH_BYTES,
         harm="a large impression, plan or state may not fit",
     ),
-    Want(
+    TopicRule(
         setting="max.message.bytes",
         value="1048588",
         roles=(MATCHES, SETTLEMENTS, REPLAY_MATCHES),
@@ -145,7 +145,7 @@ WANTS = (
         harm="a record with long ids may not fit, which would stop its shard",
         is_set_on_new_topics=False,
     ),
-    Want(
+    TopicRule(
         setting="max.message.bytes",
         value="1048588",
         roles=(DEAD_LETTERS,),
@@ -154,7 +154,7 @@ WANTS = (
         level=Level.WARNING,
         is_set_on_new_topics=False,
     ),
-    Want(
+    TopicRule(
         setting="cleanup.policy",
         value="delete",
         roles=(CHANGELOG,),
@@ -162,7 +162,7 @@ WANTS = (
         harm="shards cannot trim it, so it grows and recovery takes ever longer",
         level=Level.WARNING,
     ),
-    Want(
+    TopicRule(
         setting="cleanup.policy",
         value="compact",
         roles=(GUIDANCE,),
@@ -170,7 +170,7 @@ WANTS = (
         harm="plans that were replaced keep their disk space",
         level=Level.WARNING,
     ),
-    Want(
+    TopicRule(
         setting="retention.ms",
         value="604800000",
         roles=(*INPUTS, MATCHES, SETTLEMENTS, DEAD_LETTERS),
@@ -179,28 +179,28 @@ WANTS = (
         level=Level.WARNING,
         is_set_on_new_topics=False,
     ),
-    Want(setting="retention.ms", value="3600000", roles=(REPLAY_MATCHES,), level=Level.NOTE),
+    TopicRule(setting="retention.ms", value="3600000", roles=(REPLAY_MATCHES,), level=Level.NOTE),
 )
 
 
 def config_for_new_topic(role: str, replicas: int) -> dict[str, str]:
-    wants = _wants_of(role, replicas)
-    return {want.setting: want.value for want in wants if want.is_set_on_new_topics}
+    rules = _rules_of(role, replicas)
+    return {rule.setting: rule.value for rule in rules if rule.is_set_on_new_topics}
 
 
 def judge_settings(topic: TopicSettings) -> list[Finding]:
     """A finding for each of the topic's settings that does harm."""
     return [
         Finding(
-            level=want.level,
+            level=rule.level,
             subject=f"topic {topic.name}",
-            fact=f"with {want.setting}={topic.text(want.setting)}, {want.harm}",
-            mend=f"Set {want.setting}={want.value} on the topic.",
+            fact=f"with {rule.setting}={topic.text(rule.setting)}, {rule.harm}",
+            mend=f"Set {rule.setting}={rule.value} on the topic.",
         )
-        for want in _wants_of(topic.role, topic.replicas)
-        if want.is_missed(topic)
+        for rule in _rules_of(topic.role, topic.replicas)
+        if rule.is_missed(topic)
     ]
 
 
-def _wants_of(role: str, replicas: int) -> list[Want]:
-    return [want for want in WANTS if role in want.roles and replicas in want.replicas]
+def _rules_of(role: str, replicas: int) -> list[TopicRule]:
+    return [rule for rule in TOPIC_RULES if role in rule.roles and replicas in rule.replicas]
