@@ -1,20 +1,42 @@
-"""Checks the service's promises from its topics alone. Each check yields what breaks it."""
+"""Checks the service's promises. Each check takes one market's evidence, and yields what is wrong.
 
-from collections import Counter
+Only `same_as_core` runs any of the product's logic.
+"""
+
+import re
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
 from itertools import chain, groupby, islice
 from operator import attrgetter
 
+from msgspec.json import encode
 from msgspec.structs import replace
 
 from stream_matcher.matching.state import Limits, MarketState
 
 _EXAMPLES = 3
+_BATCH = 10_000
+_LOSS = re.compile("has lost state|past the end|lost offsets|deleted before they were read")
+
+_id_of = attrgetter("id")
 
 
-def audit(evidence):
-    """The first few violations of each check that fails, by its name."""
-    found = {check.__name__: list(islice(check(evidence), _EXAMPLES)) for check in CHECKS}
-    return {name: examples for name, examples in found.items() if examples}
+@dataclass
+class Report:
+    violations: dict = field(default_factory=lambda: defaultdict(list))  # a few, by check
+    counts: Counter = field(default_factory=Counter)  # how much the checks had to work on
+
+
+def audit(markets):
+    """Runs every check on each `Evidence`, and returns a `Report`."""
+    report = Report()
+    for evidence in markets:
+        for check in CHECKS:
+            for violation in islice(check(evidence), _EXAMPLES):
+                report.violations[check.__name__].append(violation)
+        report.counts.update(_count(evidence))
+        del evidence  # before the next market is loaded
+    return report
 
 
 def no_overspend(evidence):
@@ -23,8 +45,8 @@ def no_overspend(evidence):
         name: dict(zip(plan.market.advertisers, plan.market.capacity.tolist(), strict=True))
         for name, plan in evidence.plans.items()
     }
-    spent = Counter()
-    for match in chain(_all_decisions(evidence), evidence.settlements):
+    spent = defaultdict(int)
+    for match in chain(evidence.decisions, evidence.settlements):
         if match.status == "matched":
             account = match.market, match.period, match.advertiser
             spent[account] += 1
@@ -34,69 +56,65 @@ def no_overspend(evidence):
 
 
 def one_decision_each(evidence):
-    yield from _one_each(evidence.impressions, (d.id for d in _all_decisions(evidence)))
-    for decision, impression in _with_impressions(evidence, _all_decisions(evidence)):
-        if (decision.market, decision.type) != (impression.market, impression.type):
+    yield from _one_each(map(_id_of, evidence.impressions), map(_id_of, evidence.decisions))
+    for decision, impression in _with_impressions(evidence):
+        if decision.type != impression.type:
             yield f"{decision} does not describe {impression}"
 
 
 def one_dead_letter_each(evidence):
-    return _one_each(set(evidence.bad_records), evidence.dead_letters)
+    return _one_each(evidence.bad_records, evidence.dead_letters)
 
 
 def one_settlement_each(evidence):
-    return _one_each(_offers(evidence), (settlement.id for settlement in evidence.settlements))
+    return _one_each(_offers(evidence).keys(), map(_id_of, evidence.settlements))
 
 
 def settlements_follow_outcomes(evidence):
     """Unless a market overbooks, an offer holds capacity, and so its success always finds some."""
     offers = _offers(evidence)
     for settlement in evidence.settlements:
-        offer = offers.get(settlement.id)
+        offer, outcome = offers.get(settlement.id), evidence.outcomes.get(settlement.id)
         if offer is None or offer.plan not in evidence.plans:
             continue  # other checks report these
         allowed = {("missed", "timeout")}
-        if evidence.outcomes.get(offer.id) is False:
+        if outcome is False:
             allowed.add(("missed", None))
-        elif evidence.outcomes.get(offer.id):
+        elif outcome:
             allowed.add(("matched", None))
             if evidence.plans[offer.plan].market.settings.overbook:
                 allowed.add(("missed", "no_capacity"))
         if (settlement.status, settlement.reason) not in allowed:
-            yield f"{settlement} follows the outcome {evidence.outcomes.get(offer.id)}"
+            yield f"{settlement} follows the outcome {outcome}"
         if replace(settlement, status="offered", value=0.0, reason=None) != offer:
             yield f"{settlement} does not describe {offer}"
 
 
 def positions_without_gaps(evidence):
     """Periods only go forward, and each counts its impressions from 0."""
-    for decisions in evidence.decisions.values():
-        period, position = None, 0
-        for decision in filter(attrgetter("plan"), decisions):
-            if period is None or decision.period > period:
-                period, position = decision.period, 0
-            if (decision.period, decision.position) != (period, position):
-                yield f"{decision} stands where position {position} of period {period} should"
-            position = decision.position + 1
+    period, position = None, 0
+    for decision in filter(attrgetter("plan"), evidence.decisions):
+        if period is None or decision.period > period:
+            period, position = decision.period, 0
+        if decision.period != period or decision.position != position:
+            yield f"{decision} stands where position {position} of period {period} should"
+        position = decision.position + 1
 
 
 def partitions_keep_order(evidence):
-    for decisions in evidence.decisions.values():
-        latest = {}
-        for _, impression in _with_impressions(evidence, decisions):
-            if impression.offset < latest.get(impression.partition, 0):
-                yield f"{impression} was decided after offset {latest[impression.partition]}"
-            latest[impression.partition] = impression.offset
+    latest = {}
+    for _, impression in _with_impressions(evidence):
+        if impression.offset < latest.get(impression.partition, 0):
+            yield f"{impression} was decided after offset {latest[impression.partition]}"
+        latest[impression.partition] = impression.offset
 
 
 def only_published_plans(evidence):
     """A market follows plans that were committed whole, in their order, and never loses one."""
-    for market, decisions in evidence.decisions.items():
-        published = [name for name, plan in evidence.plans.items() if plan.market.name == market]
-        remaining = iter(published or [None])  # the load starts after the first plans
-        for name, _ in _by_plan(decisions):
-            if name not in remaining:
-                yield f"{market} followed plan {name}, and its plans are {published}"
+    remaining = iter(evidence.plans or [None])  # a market's load starts after its first plan
+    for name, decisions in groupby(evidence.decisions, attrgetter("plan")):
+        if name not in remaining:
+            yield f"{next(decisions)} is out of turn among the plans {list(evidence.plans)}"
 
 
 def same_as_core(evidence):
@@ -104,22 +122,32 @@ def same_as_core(evidence):
 
     Markets with real outcomes are left out: no topic shows where those fell among impressions.
     """
-    for decisions in evidence.decisions.values():
-        state = None
-        for name, run in _by_plan(decisions):
-            plan, pairs = evidence.plans.get(name), list(_with_impressions(evidence, run))
-            if plan is None or _awaits_outcomes(plan):
-                continue
-            old, state = state, MarketState(plan, feedback=False, limits=Limits())
-            if old is not None:
-                state.continue_from(old)
-            columns = (
-                [getattr(impression, column) for _, impression in pairs]
-                for column in ("id", "type", "time", "period")
-            )
-            for (live, _), own in zip(pairs, state.decide(*columns, now_ms=0), strict=True):
+    state = None
+    for name, pairs in groupby(_with_impressions(evidence), lambda pair: pair[0].plan):
+        plan = evidence.plans.get(name)
+        if plan is None or _awaits_outcomes(plan):
+            continue
+        old, state = state, MarketState(plan, feedback=False, limits=Limits())
+        if old is not None:
+            state.continue_from(old)
+        while batch := list(islice(pairs, _BATCH)):
+            decisions, impressions = zip(*batch, strict=True)
+            for live, own in zip(decisions, _decide(state, impressions), strict=True):
                 if live != own:
                     yield f"Kafka has {live}, and the core makes {own}"
+
+
+def sinks_saw_only_what_is_committed(evidence):
+    """A sink may miss decisions when its worker dies. It never gets one twice."""
+    unconfirmed = Counter(map(encode, evidence.seen_by_sinks))
+    unconfirmed.subtract(filter(unconfirmed.__contains__, map(encode, evidence.decisions)))
+    for decision, surplus in (+unconfirmed).items():
+        yield f"sinks saw {decision.decode()}, and {surplus} of those were never committed"
+
+
+def no_loss_reported(evidence):
+    """No fault here makes Kafka lose a record, so a worker that says so has raised a false alarm."""
+    return filter(_LOSS.search, evidence.log_lines)
 
 
 CHECKS = (
@@ -132,28 +160,41 @@ CHECKS = (
     partitions_keep_order,
     only_published_plans,
     same_as_core,
+    sinks_saw_only_what_is_committed,
+    no_loss_reported,
 )
 
 
-def count(evidence):
-    """How much the checks had to work on."""
-    counts = Counter(impressions=len(evidence.impressions))
-    counts["dead letters"] = len(evidence.dead_letters)
-    for decisions in evidence.decisions.values():
-        counts["decisions"] += len(decisions)
-        counts["periods"] += len({decision.period for decision in decisions} - {None})
-        counts["turned away for lack of capacity"] += sum(
-            decision.reason == "no_capacity" for decision in decisions
-        )
-        for name, run in _by_plan(decisions):
-            plan = evidence.plans.get(name)
-            counts["plan switches in mid-period"] += bool(run[0].position)
-            if plan and not _awaits_outcomes(plan):
-                counts["decisions compared with the core"] += len(run)
-    for settlement in evidence.settlements:
-        is_timeout = settlement.reason == "timeout"
-        counts["offers timed out" if is_timeout else "offers settled by outcomes"] += 1
-    return counts
+def _count(evidence):
+    decisions, plans = evidence.decisions, evidence.plans
+    reasons = Counter(map(attrgetter("reason"), decisions))
+    by_plan = Counter(map(attrgetter("plan"), decisions))
+    firsts = [next(run) for _, run in groupby(decisions, attrgetter("plan"))]
+    timeouts = sum(settlement.reason == "timeout" for settlement in evidence.settlements)
+    return {
+        "impressions": len(evidence.impressions),
+        "decisions": len(decisions),
+        "decisions compared with the core": sum(
+            by_plan[name] for name, plan in plans.items() if not _awaits_outcomes(plan)
+        ),
+        "decisions seen by sinks": len(evidence.seen_by_sinks),
+        "turned away for lack of capacity": reasons["no_capacity"],
+        "offers settled by outcomes": len(evidence.settlements) - timeouts,
+        "offers timed out": timeouts,
+        "dead letters": len(evidence.dead_letters),
+        "periods": len(set(map(attrgetter("period"), decisions)) - {None}),
+        "plan switches in mid-period": sum(bool(first.position) for first in firsts),
+    }
+
+
+def _decide(state, impressions):
+    return state.decide(
+        ids=[impression.id for impression in impressions],
+        types=[impression.type for impression in impressions],
+        times_ms=[impression.time for impression in impressions],
+        periods=[impression.period for impression in impressions],
+        now_ms=0,
+    )
 
 
 def _awaits_outcomes(plan):
@@ -161,23 +202,15 @@ def _awaits_outcomes(plan):
 
 
 def _one_each(inputs, answers):
-    counts = Counter(answers)
-    yield from (f"{name} has {counts[name]}" for name in inputs if counts[name] != 1)
-    yield from (f"{name} should have none" for name in counts if name not in inputs)
-
-
-def _all_decisions(evidence):
-    return chain.from_iterable(evidence.decisions.values())
-
-
-def _by_plan(decisions):
-    return ((name, list(run)) for name, run in groupby(decisions, attrgetter("plan")))
+    due, given = Counter(inputs), Counter(answers)
+    for name in {name for name, _ in due.items() ^ given.items()}:
+        yield f"{name} should have {due[name]}, and has {given[name]}"
 
 
 def _offers(evidence):
-    return {d.id: d for d in _all_decisions(evidence) if d.status == "offered"}
+    return {d.id: d for d in evidence.decisions if d.status == "offered"}
 
 
-def _with_impressions(evidence, decisions):
-    impressions = evidence.impressions
-    return ((d, impressions[d.id]) for d in decisions if d.id in impressions)
+def _with_impressions(evidence):
+    pairs = zip(evidence.decisions, evidence.decided, strict=True)
+    return (pair for pair in pairs if pair[1])

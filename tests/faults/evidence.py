@@ -1,9 +1,17 @@
-"""What the topics hold, as a `read_committed` consumer of another make sees it."""
+"""What a run leaves: the topics as a `read_committed` consumer of another make sees them, what the
+workers' sinks were given, and the workers' logs.
+
+Markets share no state, so each can be audited alone. The records are first sorted by market into
+temporary files, and only one market is in memory at a time.
+"""
 
 import time
 from collections import defaultdict
+from contextlib import closing
 from dataclasses import dataclass, field
+from functools import cached_property
 from sys import intern
+from tempfile import TemporaryFile
 
 import msgspec
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, TopicPartition
@@ -28,6 +36,7 @@ class Impression(msgspec.Struct, gc=False):
 
 
 class Outcome(msgspec.Struct, gc=False):
+    market: str
     id: str
     success: bool
 
@@ -40,36 +49,91 @@ class Origin(msgspec.Struct, frozen=True):
 
 @dataclass
 class Evidence:
+    """One market's records, each partition's in order. What has no market is one more of these."""
+
     plans: dict = field(default_factory=dict)  # by hash, in the order published
-    impressions: dict = field(default_factory=dict)  # by id; the load repeats none
+    impressions: list = field(default_factory=list)
     outcomes: dict = field(default_factory=dict)  # whether it succeeded, by id
-    bad_records: list = field(default_factory=list)  # their origins
-    decisions: dict = field(default_factory=lambda: defaultdict(list))  # by market, in order
+    decisions: list = field(default_factory=list)
     settlements: list = field(default_factory=list)
+    seen_by_sinks: list = field(default_factory=list)
+    log_lines: list = field(default_factory=list)
+    bad_records: list = field(default_factory=list)  # their origins
     dead_letters: list = field(default_factory=list)  # their origins
 
+    @cached_property
+    def decided(self):
+        """The impression of each decision, or `None` where there is none.
 
-def collect(broker, prefix):
-    evidence = Evidence(plans=_read_plans(read_topic(broker, prefix + "guidance")))
-    for message in read_topic(broker, prefix + "impressions"):
-        if impression := _read_impression(message):
-            evidence.impressions[impression.id] = impression
-        else:
-            evidence.bad_records.append(_origin(message))
-    for message in read_topic(broker, prefix + "outcomes"):
-        if outcome := _decode(message, Outcome):
-            evidence.outcomes[outcome.id] = outcome.success
-        else:
-            evidence.bad_records.append(_origin(message))
-    for decision in map(_read_decision, read_topic(broker, prefix + "matches")):
-        evidence.decisions[decision.market].append(decision)
-    evidence.settlements += map(_read_decision, read_topic(broker, prefix + "settlements"))
-    letters = read_topic(broker, prefix + "dead-letters")
-    evidence.dead_letters += (_decode(letter, Origin) for letter in letters)
-    return evidence
+        A retry has the id and the partition of its original, so they are decided in that order.
+        """
+        firsts, retries = {}, defaultdict(list)
+        for impression in self.impressions:
+            if firsts.setdefault(impression.id, impression) is not impression:
+                retries[impression.id].append(impression)
+
+        def next_with(id):
+            return firsts.pop(id, None) or (retries[id].pop(0) if retries[id] else None)
+
+        return [next_with(decision.id) for decision in self.decisions]
 
 
-def open_topic(broker, topic, **config):
+def collect(site, log_files, sink_files):
+    """Yields the `Evidence` of each market of a deployment."""
+
+    def read(topic):
+        return read_topic(site.broker, site.prefix + topic)
+
+    plans, bad_records = _read_plans(read("guidance")), []
+    with (
+        closing(_ByMarket(Impression)) as impressions,
+        closing(_ByMarket(Outcome)) as outcomes,
+        closing(_ByMarket(Decision)) as decisions,
+        closing(_ByMarket(Decision)) as settlements,
+        closing(_ByMarket(Decision)) as seen_by_sinks,
+    ):
+        impressions.store(_good_ones(read("impressions"), _read_impression, bad_records))
+        outcomes.store(_good_ones(read("outcomes"), _read_outcome, bad_records))
+        decisions.store(_decode_decision(message.value()) for message in read("matches"))
+        settlements.store(_decode_decision(message.value()) for message in read("settlements"))
+        seen_by_sinks.store(map(_decode_decision, _whole_lines(sink_files)))
+        kinds = impressions, decisions, settlements, seen_by_sinks
+        for market in sorted({market for kind in kinds for market in kind.files}):
+            yield Evidence(
+                plans={name: plan for name, plan in plans.items() if plan.market.name == market},
+                impressions=list(map(_compact_impression, impressions.load(market))),
+                outcomes={outcome.id: outcome.success for outcome in outcomes.load(market)},
+                decisions=list(map(_compact_decision, decisions.load(market))),
+                settlements=list(map(_compact_decision, settlements.load(market))),
+                seen_by_sinks=list(map(_compact_decision, seen_by_sinks.load(market))),
+            )
+    letters = [msgspec.json.decode(m.value(), type=Origin) for m in read("dead-letters")]
+    lines = [f"{file.name}: {line}" for file in log_files for line in file.read_text().splitlines()]
+    yield Evidence(log_lines=lines, bad_records=bad_records, dead_letters=letters)
+
+
+class _ByMarket:
+    """Records of one kind, in a temporary file for each market."""
+
+    def __init__(self, kind):
+        self.files = defaultdict(lambda: TemporaryFile(buffering=1 << 20))  # noqa: SIM115
+        self._decode = msgspec.json.Decoder(kind).decode
+
+    def store(self, records):
+        encode = msgspec.json.Encoder().encode
+        for record in records:
+            self.files[record.market].write(encode(record) + b"\n")
+
+    def load(self, market):
+        self.files[market].seek(0)
+        return map(self._decode, self.files[market])
+
+    def close(self):
+        for file in self.files.values():
+            file.close()
+
+
+def open_topic(broker, topic, config=None):
     """A consumer at the start of each partition."""
     consumer = Consumer(
         {
@@ -82,7 +146,7 @@ def open_topic(broker, topic, **config):
             "reconnect.backoff.max.ms": 500,
             "log_level": 0,
         }
-        | config
+        | (config or {})
     )
     partitions = consumer.list_topics(topic, PATIENCE_S).topics[topic].partitions
     consumer.assign([TopicPartition(topic, index, OFFSET_BEGINNING) for index in partitions])
@@ -90,8 +154,8 @@ def open_topic(broker, topic, **config):
 
 
 def read_topic(broker, topic):
-    consumer = open_topic(broker, topic, **{"enable.partition.eof": True})
-    try:
+    """Yields every committed message, up to the end of each partition."""
+    with closing(open_topic(broker, topic, {"enable.partition.eof": True})) as consumer:
         unfinished = {partition.partition for partition in consumer.assignment()}
         heard_s = time.monotonic()
         while unfinished:
@@ -103,8 +167,6 @@ def read_topic(broker, topic):
                     yield message
                 elif message.error().code() == KafkaError._PARTITION_EOF:
                     unfinished.discard(message.partition())
-    finally:
-        consumer.close()
 
 
 def _read_plans(messages):
@@ -122,31 +184,51 @@ def _read_plans(messages):
     return plans
 
 
+def _whole_lines(files):
+    """A worker that is killed may leave half a line."""
+    for file in files:
+        with file.open("rb") as lines:
+            yield from (line for line in lines if line.endswith(b"\n"))
+
+
+def _good_ones(messages, read, bad_records):
+    for message in messages:
+        try:
+            yield read(message)
+        except (ValueError, msgspec.DecodeError):
+            bad_records.append(Origin(message.topic(), message.partition(), message.offset()))
+
+
+_decode_impression = msgspec.json.Decoder(Impression).decode
+_decode_outcome = msgspec.json.Decoder(Outcome).decode
+_decode_decision = msgspec.json.Decoder(Decision).decode
+
+
 def _read_impression(message):
-    impression, (_, timestamp_ms) = _decode(message, Impression), message.timestamp()
-    if impression is None or impression.period > _FAR_PERIOD:
-        return None
+    impression, (_, timestamp_ms) = _decode_impression(message.value() or b""), message.timestamp()
     impression.time = impression.time or timestamp_ms
+    if impression.period > _FAR_PERIOD or impression.time > timestamp_ms + _MAX_AHEAD_MS:
+        raise ValueError("too far ahead")
     impression.partition, impression.offset = message.partition(), message.offset()
     impression.id = impression.id or f"{impression.partition}-{impression.offset}"
+    return impression
+
+
+def _read_outcome(message):
+    return _decode_outcome(message.value() or b"")
+
+
+def _compact_impression(impression):
+    """A market has a million of these, so they share their strings."""
     impression.market, impression.type = intern(impression.market), intern(impression.type)
-    return impression if impression.time <= timestamp_ms + _MAX_AHEAD_MS else None
+    return impression
 
 
-def _read_decision(message):
-    """Millions of these are kept, so they share their strings."""
-    d = msgspec.json.decode(message.value(), type=Decision)
-    d.market, d.type, d.plan = intern(d.market), intern(d.type), d.plan and intern(d.plan)
-    d.advertiser = d.advertiser and intern(d.advertiser)
-    return d
-
-
-def _decode(message, kind):
-    try:
-        return msgspec.json.decode(message.value() or b"", type=kind)
-    except (msgspec.DecodeError, UnicodeError):
-        return None
-
-
-def _origin(message):
-    return Origin(message.topic(), message.partition(), message.offset())
+def _compact_decision(decision):
+    decision.market, decision.type = intern(decision.market), intern(decision.type)
+    decision.advertiser = decision.advertiser and intern(decision.advertiser)
+    decision.plan = decision.plan and intern(decision.plan)
+    decision.reason = decision.reason and intern(decision.reason)
+    if isinstance(decision.period, str):
+        decision.period = intern(decision.period)
+    return decision

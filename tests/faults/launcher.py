@@ -1,4 +1,4 @@
-"""Runs `stream-matcher` with traps wrapped around its steps, so the product needs no test hooks.
+"""Runs a command with traps wrapped around the product's steps, so that it needs no test hooks.
 
 Each process is forked from one that has only imported the package and loaded its compiled loops.
 That saves seconds at each of the hundreds of starts in a run.
@@ -9,12 +9,12 @@ import contextvars
 import functools
 import multiprocessing
 import os
+import runpy
 import signal
 import sys
 import threading
 import uuid
 
-from stream_matcher.cli.main import main
 from stream_matcher.service import publish, topics, wire
 from stream_matcher.service.kafka import limits, writer
 from stream_matcher.service.kafka.cluster import Cluster
@@ -29,12 +29,12 @@ _is_snapshot = contextvars.ContextVar("is_snapshot", default=False)  # each shar
 
 
 class Launched:
-    """A running command, with the methods of `Popen`. `without` is one of `SAFEGUARDS`."""
+    """`python -m COMMAND`, with the methods of `Popen`. `without` is one of `SAFEGUARDS`."""
 
-    def __init__(self, arguments, log_file, traps, without=None):
+    def __init__(self, command, log_file, traps, environment=None, without=None):
         log_file.write_text("")
-        details = list(map(str, arguments)), log_file, traps, without
-        self._process = _forks.Process(target=_run, args=details, daemon=True)
+        arguments = list(map(str, command)), log_file, traps, environment or {}, without
+        self._process = _forks.Process(target=_run, args=arguments, daemon=True)
         self._process.start()
         self.pid = self._process.pid
 
@@ -52,7 +52,7 @@ class Launched:
         self._process.kill()
 
 
-def _run(arguments, log_file, traps, without):
+def _run(command, log_file, traps, environment, without):
     threading.Thread(target=_die_with_parent, daemon=True).start()
     with log_file.open("a") as log:
         os.dup2(log.fileno(), sys.stdout.fileno())
@@ -60,9 +60,10 @@ def _run(arguments, log_file, traps, without):
     if without:
         SAFEGUARDS[without]()
     _trap_transactions(traps)
-    (_trap_worker if arguments[0] == "worker" else _trap_planner)(traps)
-    sys.argv[1:] = arguments
-    main()
+    (_trap_worker if "worker" in command else _trap_planner)(traps)
+    os.environ.update(environment)
+    sys.argv[:] = command
+    runpy.run_module(command[0], run_name="__main__")
 
 
 def _die_with_parent():

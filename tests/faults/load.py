@@ -7,11 +7,19 @@ from collections import deque
 
 import msgspec
 
-from tests.faults.markets import MARKETS, TYPES
+from tests.faults.markets import TYPES
 
 _TICK_S = 0.1
 _OUTCOME_DELAY_S = 0.5
 _USERS = 10_000
+_PRODUCER_CONFIG = {
+    "message.timeout.ms": 0,  # no outage makes it give up
+    "queue.buffering.max.messages": 0,
+    "reconnect.backoff.max.ms": 500,
+    "compression.type": "lz4",
+    "linger.ms": 50,
+    "log_level": 0,
+}
 _BAD_RECORDS = (
     None,
     b"\xff\xfe",
@@ -26,16 +34,17 @@ _encode = msgspec.json.Encoder().encode
 
 
 class Load:
-    """Use it with `with`. Its records follow from the seed, and their periods from the clock."""
+    """Use it with `with`. Its records follow from the seed, and their periods from the clock.
 
-    def __init__(self, site, seed, impressions_per_s):
+    A market that is added to the list `markets` gets its share from then on.
+    """
+
+    def __init__(self, site, markets, seed, impressions_per_s):
         self.sent = 0
         self.impressions_per_s = impressions_per_s
+        self._markets = markets
         self._prefix = site.prefix
-        self._producer = site.producer(
-            **{"message.timeout.ms": 0, "queue.buffering.max.messages": 0, "log_level": 0},
-            **{"reconnect.backoff.max.ms": 500, "compression.type": "lz4", "linger.ms": 50},
-        )
+        self._producer = site.producer(**_PRODUCER_CONFIG)
         self._rng = random.Random(seed)
         self._started_s = time.monotonic()
         self._periods_cut_short = 0
@@ -73,7 +82,7 @@ class Load:
 
     def _send_impression(self, now_s):
         rng = self._rng
-        market, oddity = rng.choice(MARKETS), rng.random()
+        market, oddity = rng.choice(self._markets), rng.random()
         impression = {"id": f"i{self.sent}", "market": market.name, "type": rng.choice(TYPES)}
         if market.is_timed:
             impression["time"] = time.time_ns() // 1_000_000

@@ -51,7 +51,11 @@ class MarketKind:
             overbook=self.overbook,
         )
         return build_market(
-            *(self.name, names, TYPES, sources, targets),
+            self.name,
+            names,
+            TYPES,
+            sources,
+            targets,
             weight=rng.integers(1, 10, len(names))[sources],
             probability=probability,
             rate=max(1, impressions // len(TYPES)),
@@ -60,7 +64,7 @@ class MarketKind:
         )
 
 
-MARKETS = (
+RELEASED_MARKETS = (
     MarketKind("news", ("ew", "vw"), period_s=20),
     MarketKind("sport", ("vw", "ranking", "ew0"), period_s=7, is_timed=True),
     MarketKind("video", ("price", "greedy"), period_s=15, is_timed=True),
@@ -68,3 +72,4 @@ MARKETS = (
     MarketKind("sales", ("sm", "greedy"), period_s=10, outcomes="feedback"),
     MarketKind("clicks", ("price", "sm"), 5, is_timed=True, outcomes="feedback", overbook=True),
 )
+MARKETS = RELEASED_MARKETS

@@ -43,7 +43,8 @@ def measure(kills, impressions):
         for market in MARKETS:
             site.publish(market.plan(_IMPRESSIONS_PER_S // len(MARKETS), edition=0))
         worker = site.start_worker()
-        with Load(site, 0, _IMPRESSIONS_PER_S) as load, closing(Watch(site)) as watch:
+        load = Load(site, MARKETS, seed=0, impressions_per_s=_IMPRESSIONS_PER_S)
+        with load, closing(Watch(site)) as watch:
             for age in 0, impressions // 3, impressions:
                 load.impressions_per_s = _AGEING_PER_S
                 while load.sent < age:

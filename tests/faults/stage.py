@@ -2,20 +2,26 @@
 
 import itertools
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from pathlib import Path
 
 from stream_matcher.local import free_port
 from stream_matcher.service import topics
-from tests.faults.evidence import open_topic
+from tests.faults.evidence import collect, open_topic
 from tests.faults.launcher import Launched
 from tests.faults.load import Load
-from tests.faults.markets import MARKETS
+from tests.faults.markets import MARKETS, RELEASED_MARKETS
+from tests.faults.proxy import Proxy
 from tests.faults.traps import Traps
 from tests.service.harness import PATIENCE_S, Site, Worker, eventually
 
 SESSION_TIMEOUT_S = 2  # a third of the default, to fit more faults in
+OWN_WORKER = ("stream_matcher", "worker")
+FAUST_WORKER = ("faust", "-A", "examples.faust_app", "--loglevel", "info", "worker")
 
 _MIN_WORKERS = 2
+_WATCH_BATCH = 10_000
 
 
 class Watch:
@@ -29,10 +35,11 @@ class Watch:
     def has_passed(self, moment_s):
         """Whether each shard has committed a decision on an impression sent after this time."""
         while True:
-            messages = self._consumer.consume(10_000, 0)
+            messages = self._consumer.consume(_WATCH_BATCH, 0)
             for shard, last in {m.partition(): m for m in messages if not m.error()}.items():
-                self._newest_ms[shard] = int(dict(last.headers())[topics.TIME_HEADER])
-            if len(messages) < 10_000:
+                time_ms = int(dict(last.headers())[topics.TIME_HEADER])
+                self._newest_ms[shard] = max(self._newest_ms[shard], time_ms)
+            if len(messages) < _WATCH_BATCH:
                 return min(self._newest_ms.values()) > moment_s * 1000
 
     def close(self):
@@ -40,39 +47,67 @@ class Watch:
 
 
 class TrappedWorker(Worker):
-    def __init__(self, options, log_file, traps, without):
+    def __init__(self, command, log_file, environment, traps, without):
         self.port = free_port()
         self._log_file = log_file
-        self.process = Launched(["worker", "--port", self.port, *options], log_file, traps, without)
+        environment = environment | {"STREAM_MATCHER_PORT": str(self.port)}
+        self.process = Launched(command, log_file, traps, environment, without)
+
+
+@dataclass(frozen=True)
+class Host:
+    """What a worker has to itself."""
+
+    disk: Path
+    network: Proxy
 
 
 class Stage:
-    """Use it with `with`. `without` names a safeguard that its workers lack."""
+    """Use it with `with`.
 
-    def __init__(self, broker, folder, seed, impressions_per_s, partitions=4, without=None):
+    Workers start with each of `commands` in turn, and lack the safeguard that `without` names.
+    Given a `release`, that one publishes the first plans and runs the first workers.
+    """
+
+    def __init__(
+        self,
+        broker,
+        folder,
+        *,
+        seed,
+        impressions_per_s,
+        partitions=4,
+        commands=(OWN_WORKER,),
+        without=None,
+        release=None,
+    ):
         self.site = Site(broker, folder, partitions)
         self.traps = Traps(folder / "traps")
-        self.load = Load(self.site, seed, impressions_per_s)
-        self.workers = {}  # each one's data folder
+        self.markets = list(RELEASED_MARKETS if release else MARKETS)
+        self.load = Load(self.site, self.markets, seed, impressions_per_s)
+        self.workers = {}  # each one's host
         self._folder = folder
+        self._commands = itertools.cycle(commands)
         self._without = without
+        self._release = release
         self._market_rate = impressions_per_s // len(MARKETS)
         self._editions = {market: itertools.count() for market in MARKETS}
         self._worker_numbers = itertools.count()
+        self._loading = ExitStack()
         self._held = ExitStack()
 
     def __enter__(self):
         with ExitStack() as held:
-            held.callback(lambda: [worker.kill() for worker in self.workers])
-            for market in MARKETS:
-                self.site.publish(self.next_plan(market))
-            self.fill_vacancies()
-            for worker in self.workers:
+            held.callback(self._kill_workers)
+            for plan in map(self.next_plan, self.markets):
+                if self._release:
+                    self._release.run("plan", self._write(plan), *self.site.options)
+                else:
+                    self.site.publish(plan)
+            for worker in [self.start_worker(release=self._release) for _ in range(_MIN_WORKERS)]:
                 worker.wait_until_ready()
-            self._watch = Watch(self.site)
-            held.callback(self._watch.close)
-            self._loading = held.enter_context(ExitStack())
-            self._loading.enter_context(self.load)
+            self._watch = held.enter_context(closing(Watch(self.site)))
+            held.enter_context(self._loading).enter_context(self.load)
             self.wait_until_deciding()
             self._held = held.pop_all()
         return self
@@ -80,19 +115,38 @@ class Stage:
     def __exit__(self, *failure):
         self._held.__exit__(*failure)
 
-    def start_worker(self, data=None):
-        number = next(self._worker_numbers)
-        data = data or self._folder / f"data-{number}"
-        options = *self.site.options, "--data", data, "--session-timeout", SESSION_TIMEOUT_S
-        log_file = self._folder / f"worker-{number}.log"
-        worker = TrappedWorker(options, log_file, self.traps, self._without)
-        self.workers[worker] = data
+    def start_worker(self, disk=None, release=None):
+        name = self._folder / f"worker-{next(self._worker_numbers)}"
+        host = Host(disk or name.with_suffix(".data"), Proxy(self.site.broker))
+        environment = {
+            "STREAM_MATCHER_BROKER": host.network.address,
+            "STREAM_MATCHER_PREFIX": self.site.prefix,
+            "STREAM_MATCHER_DATA_DIR": str(host.disk),
+            "STREAM_MATCHER_SESSION_TIMEOUT": str(SESSION_TIMEOUT_S),
+            "DECISIONS_FILE": str(name.with_suffix(".sink")),
+        }
+        log_file = name.with_suffix(".log")
+        if release:
+            worker = release.start_worker(log_file, environment)
+        else:
+            command = next(self._commands)
+            worker = TrappedWorker(command, log_file, environment, self.traps, self._without)
+        self.workers[worker] = host
         return worker
 
-    def fill_vacancies(self, data=None):
-        while len(self.workers) < _MIN_WORKERS:
-            self.start_worker(data)
-            data = None
+    def replace(self, worker, keep_disk=False):
+        """Forgets a worker that has ended, and starts another if too few are left."""
+        host = self.workers.pop(worker)
+        host.network.close()
+        if len(self.workers) < _MIN_WORKERS:
+            self.start_worker(disk=host.disk if keep_disk else None)
+
+    def open_all_markets(self):
+        """Adds the markets with settings that the release did not have."""
+        for market in MARKETS:
+            if market not in self.markets:
+                self.site.publish(self.next_plan(market))
+                self.markets.append(market)
 
     def ready_workers(self):
         return [worker for worker in self.workers if worker.get("/readyz")[0] == 200]
@@ -121,28 +175,44 @@ class Stage:
         return market.plan(self._market_rate, next(self._editions[market]))
 
     def kill_planner(self, plan, step):
-        traps, plan_file = Traps(self._folder / "planner-traps"), self._folder / "next.plan"
-        plan.write(plan_file)
+        traps, log_file = Traps(self._folder / "planner-traps"), self._folder / "planner.log"
         traps.set(step)
-        log_file = self._folder / "planner.log"
-        Launched(["plan", plan_file, *self.site.options], log_file, traps).wait(PATIENCE_S)
+        command = ["stream_matcher", "plan", self._write(plan), *self.site.options]
+        Launched(command, log_file, traps).wait(PATIENCE_S)
         assert traps.caught(), log_file.read_text()
 
     def drain(self):
-        """End the load, and wait until the workers have nothing left to do."""
+        """Ends the load, and waits until the workers have nothing left to do."""
         self._loading.close()
         # Shards decide in order of time, so what they decide last was sent last.
         ended_s = time.time()
         time.sleep(0.01)
-        last = [{"market": market.name, "type": "last"} for market in MARKETS]
+        last = [{"market": market.name, "type": "last"} for market in self.markets]
         producer = self.site.producer(log_level=0)
         for partition in range(self.site.connection.partitions):
             self.site.send(last, producer=producer, partition=partition)
         self.wait_for(lambda: self._watch.has_passed(ended_s), "the last decisions")
         self.wait_for(self._is_idle, "the last timeouts")
 
+    def evidence(self):
+        """Call it after the `with`, when no worker writes any more."""
+        return collect(
+            self.site,
+            log_files=sorted(self._folder.glob("worker-*.log")),
+            sink_files=sorted(self._folder.glob("worker-*.sink")),
+        )
+
     def _is_idle(self):
         gauges = "pending_offers", "lag_records"
         return len(self.ready_workers()) == len(self.workers) and not any(
             worker.metric(gauge) for worker in self.workers for gauge in gauges
         )
+
+    def _write(self, plan):
+        plan.write(plan_file := self._folder / "next.plan")
+        return plan_file
+
+    def _kill_workers(self):
+        for worker, host in self.workers.items():
+            worker.kill()
+            host.network.close()

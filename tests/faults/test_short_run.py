@@ -1,27 +1,32 @@
-"""A short run of the fault suite, on one broker. `make soak` is the long one."""
+"""A short run of the fault suite, on one broker and under `faust worker` with the example's sink."""
+
+import pytest
 
 from stream_matcher.local import Broker
-from tests.faults.auditor import audit, count
-from tests.faults.evidence import collect
-from tests.faults.faults import ON_A_CLUSTER, SHORT_RUN, Saboteur, schedule
-from tests.faults.stage import Stage
+from tests.faults.auditor import audit
+from tests.faults.saboteur import Saboteur
+from tests.faults.schedule import ON_A_CLUSTER, SHORT_RUN, schedule
+from tests.faults.stage import FAUST_WORKER, Stage
 
 SEED = 1
 
 
+@pytest.mark.kafka
 def test_the_promises_hold_through_every_kind_of_fault(tmp_path):
     with Broker() as broker:
-        with Stage(broker.address, tmp_path, SEED, impressions_per_s=1800) as stage:
-            saboteur = Saboteur(stage, [broker])
+        with Stage(
+            broker.address, tmp_path, seed=SEED, impressions_per_s=1800, commands=[FAUST_WORKER]
+        ) as stage:
+            saboteur = Saboteur(stage, nodes=[broker])
             for fault in schedule(SEED, len(SHORT_RUN), SHORT_RUN):
-                print(fault)
-                saboteur.inflict(fault)
+                print(fault, end=": ")
+                print(f"{saboteur.inflict(fault):.1f} s")
             stage.drain()
-        evidence = collect(broker.address, stage.site.prefix)
-    assert audit(evidence) == {}
-    counts = count(evidence)
-    assert counts["decisions"] >= stage.load.sent
-    assert all(counts.values()), counts
+        report = audit(stage.evidence())
+    assert report.violations == {}
+    assert report.counts["decisions"] >= stage.load.sent
+    assert report.counts["decisions seen by sinks"] > stage.load.sent / 2
+    assert all(report.counts.values()), report.counts
 
 
 def test_a_seed_repeats_its_schedule():

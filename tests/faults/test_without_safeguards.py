@@ -3,24 +3,28 @@
 import pytest
 
 from tests.faults.auditor import audit
-from tests.faults.evidence import collect
-from tests.faults.faults import Fault, Saboteur
+from tests.faults.saboteur import Saboteur
+from tests.faults.schedule import fault
 from tests.faults.stage import Stage
 
 
 @pytest.mark.parametrize(
-    ("without", "fault"),
+    ("without", "blow"),
     [
-        ("transactions", Fault(Saboteur.kill_at, "half-written")),
-        ("fencing", Fault(Saboteur.freeze_at, "decided")),
+        ("transactions", fault(Saboteur.kill_at, step="half-written")),
+        ("fencing", fault(Saboteur.freeze_at, step="decided")),
     ],
     ids=str,
 )
-def test_decisions_are_doubled(broker, tmp_path, without, fault):
+def test_decisions_are_doubled(broker, tmp_path, without, blow):
     # With one shard, the frozen worker has no open transaction for the next owner to wait out.
-    with Stage(broker, tmp_path, 1, impressions_per_s=6000, partitions=1, without=without) as stage:
-        Saboteur(stage, nodes=[]).inflict(fault)
+    with Stage(
+        broker, tmp_path, seed=1, impressions_per_s=6000, partitions=1, without=without
+    ) as stage:
+        Saboteur(stage, nodes=[]).inflict(blow)
         stage.drain()
-    violations = audit(collect(broker, stage.site.prefix))
-    assert violations["one_decision_each"][0].endswith(" has 2")
-    assert "positions_without_gaps" in violations
+    violations = audit(stage.evidence()).violations
+    assert any(
+        text.endswith("should have 1, and has 2") for text in violations["one_decision_each"]
+    )
+    assert violations["positions_without_gaps"]

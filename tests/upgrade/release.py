@@ -1,0 +1,56 @@
+"""The last release, taken from the git history, to run beside today's code."""
+
+import io
+import os
+import subprocess
+import sys
+import zipfile
+
+from tests.service.harness import PATIENCE_S, Worker
+from tests.support import ROOT
+
+COMMIT = "8b4a7a4"
+
+
+class NoHistory(Exception):
+    pass
+
+
+class Release:
+    """Unpacks it into a folder. Raises `NoHistory` in a shallow clone or an archive."""
+
+    def __init__(self, folder, repository=ROOT):
+        archive = ["git", "-C", repository, "archive", "--format=zip", COMMIT, "stream_matcher"]
+        try:
+            packed = subprocess.run(archive, capture_output=True, check=True).stdout
+        except (FileNotFoundError, subprocess.CalledProcessError):
+            raise NoHistory(
+                f"git finds no commit {COMMIT} in {repository}. "
+                "In a shallow clone, `git fetch --unshallow` brings it"
+            ) from None
+        zipfile.ZipFile(io.BytesIO(packed)).extractall(folder)
+        self._environment = {
+            "PYTHONPATH": str(folder),
+            "PYTHONSAFEPATH": "1",  # or today's package, in the working folder, would come first
+            "NUMBA_CACHE_DIR": str(folder / "compiled"),
+        }
+        package = self._run_python("-c", "import stream_matcher; print(stream_matcher.__file__)")
+        assert package.startswith(str(folder)), package
+
+    def run(self, *arguments):
+        """Runs its `stream-matcher` command, which must succeed."""
+        self._run_python("-m", "stream_matcher", *arguments)
+
+    def start_worker(self, log_file, environment):
+        return Worker([], log_file, environment=self._environment | environment)
+
+    def _run_python(self, *arguments):
+        done = subprocess.run(
+            [sys.executable, *map(str, arguments)],
+            env=os.environ | self._environment,
+            capture_output=True,
+            text=True,
+            timeout=2 * PATIENCE_S,  # it has compiled nothing yet
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
