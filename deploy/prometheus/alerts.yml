@@ -67,6 +67,17 @@ groups:
           summary: Worker {{ $labels.instance }} is {{ $value | humanizeDuration }} behind and losing ground
           action: Check its /healthz and the brokers. If its core is full, add workers or split the market.
 
+      # A worker finds the loss as it starts, so `increase` would miss the step from 0.
+      - alert: StreamMatcherStateLost
+        expr: |
+          stream_matcher_state_losses_total > 0
+            unless stream_matcher_state_losses_total == stream_matcher_state_losses_total offset 1h
+        labels:
+          severity: critical
+        annotations:
+          summary: Worker {{ $labels.instance }} found that Kafka has lost a shard's records
+          action: Its log says what was lost, and how to go on. Then run `stream-matcher check`.
+
       - alert: StreamMatcherNoPlan
         expr: sum(rate(stream_matcher_unmatched_total{reason="no_plan"}[2m])) > 0
         for: 5m

@@ -157,6 +157,21 @@ tests:
               summary: The matcher of worker a:6066 has made no progress for 4m 0s
               action: Its /healthz and its log give the cause. Then run `stream-matcher check`.
 
+  - name: A worker finds lost state before its first scrape
+    interval: 1m
+    input_series:
+      - { series: 'stream_matcher_state_losses_total{instance="a:6066"}', values: 1x90 }
+      - { series: 'stream_matcher_state_losses_total{instance="b:6066"}', values: 0x90 }
+    alert_rule_test:
+      - alertname: StreamMatcherStateLost
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: "a:6066" }
+            exp_annotations:
+              summary: Worker a:6066 found that Kafka has lost a shard's records
+              action: Its log says what was lost, and how to go on. Then run `stream-matcher check`.
+      - { alertname: StreamMatcherStateLost, eval_time: 70m, exp_alerts: [] }
+
   - name: Volume drifts either way, and the mix drifts
     interval: 1m
     input_series:

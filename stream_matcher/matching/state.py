@@ -15,7 +15,7 @@ from stream_matcher.matching.counters import COUNT_CLOSED_VALUE, COUNT_VALUE
 from stream_matcher.matching.decisions import DecisionWriter
 from stream_matcher.matching.dedupe import RecentIds
 from stream_matcher.matching.engine import NO_LIMIT, Decided, Engine
-from stream_matcher.matching.ledger import SERIAL
+from stream_matcher.matching.ledger import POSITION, SERIAL
 from stream_matcher.matching.offers import Leftover, Offer, OfferBook, Settled
 from stream_matcher.matching.plan import Plan
 from stream_matcher.matching.results import BACKFILL_OFFERED, MATCHED, OFFERED
@@ -124,11 +124,22 @@ class MarketState:
         ledger.value[:] = was.value
         self._continue_period(was.clock, old.offers, old.engine.recent_ids)
 
+    def begin_period(self, time_ms: int, period: int) -> None:
+        """Before the first impression, open the period that one with these fields would open."""
+        trial = Engine(self.plan)
+        trial.decide([0], times_ms=time_ms, periods=period)
+        self.engine.ledger.clock[:] = trial.ledger.clock
+        self.engine.ledger.clock[POSITION] = 0
+
     def continue_from_lost_plan(self, clock: Ints, offers: OfferBook, ids: RecentIds) -> None:
         """Go on from a plan that is lost. Its spend cannot be told apart, so all count as full."""
         if clock[SERIAL]:
             self.engine.ledger.spent[:] = self.plan.market.capacity
         self._continue_period(clock, offers, ids)
+
+    def count_as_full(self) -> None:
+        """Let no advertiser spend any more in this period."""
+        self.continue_from_lost_plan(self.engine.ledger.clock, self.offers, self.engine.recent_ids)
 
     def _continue_period(self, clock: Ints, offers: OfferBook, ids: RecentIds) -> None:
         if self.plan.market.settings.dedupe_ms is not None:

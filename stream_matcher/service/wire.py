@@ -6,7 +6,7 @@ only one that it must not miss calls for a new version.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import msgspec
 import numpy as np
@@ -20,6 +20,8 @@ NO_BACKLOG = 2**62
 MAX_VALUE_BYTES = 512 << 10  # of an input record
 MAX_PASSED_HEADER_BYTES = 16 << 10  # of one impression
 REPLAY_TOPIC = "(replay)"  # the source of packs that `replay --broker` writes, past the routers
+
+Note = TypeVar("Note")
 
 _encode = msgspec.msgpack.Encoder().encode
 
@@ -143,7 +145,16 @@ class Retire(msgspec.Struct, tag="retire", array_like=True):
     market: str
 
 
-Routed = Pack | Watermark | Announce | Switch | Retire
+class Rewind(msgspec.Struct, tag="rewind", array_like=True):
+    """From this offset on, the source holds other records than it did, so they are no repeats."""
+
+    VERSION: ClassVar[int] = 2
+
+    source: Source
+    offset: int
+
+
+Routed = Pack | Watermark | Announce | Switch | Retire | Rewind
 
 _routed_decoder = msgspec.msgpack.Decoder(Routed)
 
@@ -177,11 +188,7 @@ def decode(
     """Raises `ValueError` if it is no record of ours, and `NewerFormat` past version `newest`."""
     if not record or record[0] >= ord("\t"):  # text, so not a later version either
         raise ValueError("it was not written by stream-matcher")
-    if record[0] > newest:
-        raise NewerFormat(
-            f"Kafka holds state of format {record[0]}, and this release reads up to "
-            f"{newest}: upgrade stream-matcher"
-        )
+    _refuse_newer(record[0], newest)
     try:
         return decoder.decode(memoryview(record)[1:])
     except msgspec.DecodeError as error:
@@ -189,10 +196,31 @@ def decode(
 
 
 def decode_routed(record: bytes | None) -> Routed:
-    message: Routed = decode(record, _routed_decoder)
+    message: Routed = decode(record, _routed_decoder, newest=Rewind.VERSION)
     if isinstance(message, Pack):
         lengths = {len(message.numbers) / 24, len(message.markets), len(message.keys)}
         lengths |= {len(column) for column in (message.originals, message.headers) if column}
         if lengths != {len(message)}:
             raise ValueError("its columns differ in length")
     return message
+
+
+class _Versioned(msgspec.Struct):
+    format: int
+
+
+def decode_note(text: str | None, kind: type[Note], newest: int) -> Note | None:
+    """The JSON beside a group's offset, or `None` if it is not ours. Raises `NewerFormat`."""
+    try:
+        _refuse_newer(msgspec.json.decode(text or "", type=_Versioned).format, newest)
+        return msgspec.json.decode(text or "", type=kind)
+    except msgspec.DecodeError:
+        return None
+
+
+def _refuse_newer(version: int, newest: int) -> None:
+    if version > newest:
+        raise NewerFormat(
+            f"Kafka holds state of format {version}, and this release reads up to {newest}: "
+            "upgrade stream-matcher"
+        )

@@ -26,6 +26,7 @@ from stream_matcher.service.monitoring.scoring import Scoring
 from stream_matcher.service.retrying import keep_trying
 from stream_matcher.service.router.frontier import HighestOffsets
 from stream_matcher.service.router.packing import Packer
+from stream_matcher.service.router.resuming import start_at_latest
 from stream_matcher.service.router.router import Router, RouterContext
 from stream_matcher.service.shard.counters import Counters
 from stream_matcher.service.shard.merging import merge_order
@@ -105,6 +106,8 @@ class Worker(faust.Service):
             async with topics.open_cluster(self._connection) as cluster:
                 if not await topics.create_missing(cluster):
                     await warn_of_dangers(cluster)
+                    if self._app.settings.start == "latest":
+                        await start_at_latest(cluster)
                     return topics.count_shards(cluster)
             await asyncio.sleep(0.1)
 
@@ -144,7 +147,7 @@ class Worker(faust.Service):
         await asyncio.gather(*map(self._stop_shard, self._shards.keys() - numbers))
         for number in numbers - self._shards.keys():
             heartbeat = self.health.shards[number] = Heartbeat(f"shard {number}", "matcher")
-            runner = ShardRunner(number, self._context, heartbeat)
+            runner = ShardRunner(number, self._context, group, heartbeat)
             self._shards[number] = runner, self._start_part(heartbeat, runner.run)
         self._router = self.health.router = None
         if inputs := assigned - routed:

@@ -79,8 +79,13 @@ def test_a_shard_goes_on_from_a_stored_changelog_and_routed_topic():
 
 def test_a_stored_bookmark():
     text = '{"topic_id":"topic","frontier_ms":50,"caught_up_ms":null,"format":1}'
-    offset, bookmark = read_bookmark((9, text), "topic")
-    assert (offset, bookmark.frontier_at(10**12)) == (9, 50)
+    position, bookmark = read_bookmark((9, text))
+    assert (position.offset, bookmark.topic_id, bookmark.frontier_at(10**12)) == (9, "topic", 50)
+
+
+def test_a_bookmark_of_a_newer_format_is_refused_whatever_its_fields():
+    with pytest.raises(wire.NewerFormat, match=r"format 2.*upgrade"):
+        read_bookmark((9, '{"topic":["another","shape"],"format":2}'))
 
 
 def test_state_of_a_newer_format_is_refused():

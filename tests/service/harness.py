@@ -10,7 +10,7 @@ import urllib.error
 import urllib.request
 import uuid
 
-from confluent_kafka import Consumer, Producer, TopicPartition
+from confluent_kafka import Consumer, ConsumerGroupTopicPartitions, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -194,6 +194,31 @@ class Site:
     def create_topic(self, name, partitions, config=None):
         topic = NewTopic(self.prefix + name, partitions, config=config or {})
         self.admin.create_topics([topic])[topic.topic].result(30)
+
+    def delete_records(self, topic, before_offset=-1, partition=0):
+        where = TopicPartition(self.prefix + topic, partition, before_offset)
+        (deleted,) = self.admin.delete_records([where]).values()
+        deleted.result(30)
+
+    def delete_topics(self, *topics):
+        names = [self.prefix + topic for topic in topics]
+        for deleted in self.admin.delete_topics(names).values():
+            deleted.result(30)
+        eventually(lambda: not self.admin.list_topics(timeout=30).topics.keys() & names)
+
+    def group_offset(self, topic="impressions", partition=0):
+        """The group's offset, and the text beside it."""
+        where = TopicPartition(self.prefix + topic, partition)
+        asked = ConsumerGroupTopicPartitions(self.prefix + "stream-matcher", [where])
+        (listed,) = self.admin.list_consumer_group_offsets([asked]).values()
+        (found,) = listed.result(30).topic_partitions
+        return found.offset, found.metadata
+
+    def set_group_offset(self, offset, text="", topic="impressions", partition=0):
+        where = TopicPartition(self.prefix + topic, partition, offset, text)
+        asked = ConsumerGroupTopicPartitions(self.prefix + "stream-matcher", [where])
+        (altered,) = self.admin.alter_consumer_group_offsets([asked]).values()
+        assert altered.result(30).topic_partitions[0].error is None
 
     def producer(self, **config):
         return Producer({"bootstrap.servers": self.broker, "enable.idempotence": True} | config)

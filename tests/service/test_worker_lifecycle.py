@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import msgspec
 import pytest
-from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
 from confluent_kafka.admin import NewPartitions
 
 from stream_matcher import Matcher, plan
@@ -30,20 +29,6 @@ def site(broker, tmp_path):
 def group_members(site):
     (described,) = site.admin.describe_consumer_groups([site.prefix + "stream-matcher"]).values()
     return described.result(30).members
-
-
-def committed_offset(site):
-    first = TopicPartition(site.prefix + "impressions", 0)
-    asked = ConsumerGroupTopicPartitions(site.prefix + "stream-matcher", [first])
-    (listed,) = site.admin.list_consumer_group_offsets([asked]).values()
-    return listed.result(30).topic_partitions[0].offset
-
-
-def delete_records(site, topic, before_offset):
-    for deleted in site.admin.delete_records(
-        [TopicPartition(site.prefix + topic, 0, before_offset)]
-    ).values():
-        deleted.result(30)
 
 
 def test_a_restart_with_an_empty_data_folder_goes_on_in_mid_period(site, tmp_path):
@@ -114,7 +99,7 @@ def test_the_input_topic_may_be_compacted_truncated_grown_and_made_anew(site):
         site.send(events, producer=site.producer(), partition=partition)
 
     send("abcd")
-    delete_records(site, "impressions", 2)
+    site.delete_records("impressions", 2)
     site.start_worker("--market", "tiny")
     site.decisions(2)
 
@@ -139,7 +124,7 @@ def test_a_lost_plan_stops_its_market_and_republishing_it_restores_the_spend(sit
     site.send(events)
     site.decisions(2)
     first.stop()
-    delete_records(site, "guidance", -1)
+    site.delete_records("guidance")
 
     second = site.start_worker()
     site.send(events)
@@ -188,7 +173,7 @@ def test_a_changed_number_of_shards_is_refused_until_the_internal_topics_are_mad
     site.publish(tiny_plan({"a": 1}))
     worker = site.start_worker("--market", "tiny")
     site.send([{"type": "t", "id": "before"}], partition=0)
-    eventually(lambda: committed_offset(site) == 1, "the router's commit")
+    eventually(lambda: site.group_offset()[0] == 1, "the router's commit")
     site.decisions(1)
 
     routed = site.prefix + "stream-matcher-routed"
@@ -198,10 +183,7 @@ def test_a_changed_number_of_shards_is_refused_until_the_internal_topics_are_mad
     assert refused.returncode == 1
     assert "number of partitions" in refused.stderr
 
-    internal = [routed, site.prefix + "stream-matcher-changelog", site.prefix + "guidance"]
-    for deleted in site.admin.delete_topics(internal).values():
-        deleted.result(30)
-    eventually(lambda: not site.admin.list_topics(timeout=30).topics.keys() & internal)
+    site.delete_topics("stream-matcher-routed", "stream-matcher-changelog", "guidance")
     publish(replace(site.connection, partitions=5), tiny_plan({"a": 1}))
     site.start_worker("--market", "tiny")
     site.send([{"type": "t", "id": "after"}], partition=0)

@@ -68,6 +68,9 @@ class Metric(Enum):
         "histogram", (), "From a record's timestamp to the commit of its decision."
     )
     RECOVERIES_TOTAL = Definition("counter", (), "Times that a shard's state was read back.")
+    STATE_LOSSES_TOTAL = Definition(
+        "counter", (), "Times that a shard found records of its two internal topics gone."
+    )
     SINK_MISSED_DECISIONS_TOTAL = Definition(
         "counter", (), "Decisions that a Faust sink raised on, or was too far behind to get."
     )

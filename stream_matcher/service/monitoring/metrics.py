@@ -77,6 +77,7 @@ def _worker_samples(counters: Counters, health: Health) -> Iterator[Sample]:
     yield Metric.DEAD_LETTERS_TOTAL, (), counters.dead_letters
     yield Metric.PLANS_REFUSED_TOTAL, (), counters.refused_plans
     yield Metric.RECOVERIES_TOTAL, (), counters.recoveries
+    yield Metric.STATE_LOSSES_TOTAL, (), counters.state_losses
     yield Metric.SINK_MISSED_DECISIONS_TOTAL, (), counters.missed_by_sinks
     for stage in get_args(Stage):
         yield Metric.STALLED_SECONDS, (stage,), health.stalled_s(stage)

@@ -6,12 +6,23 @@ settled. Shards hold back what is newer, so one partition cannot end a period fo
 
 from collections import deque
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import msgspec
 
-from stream_matcher.service.wire import NO_BACKLOG, Source
+from stream_matcher.service.wire import NO_BACKLOG, Source, decode_note
+
+BOOKMARK_VERSION = 1
 
 _FRESH_MS = 2000
+
+
+class Position(NamedTuple):
+    """How far a partition has been routed. The greater of two is the further."""
+
+    rewound_ms: int = 0  # when the offset was last found past the partition's end
+    offset: int = 0
+    newest_ms: int = 0  # the highest timestamp that was routed, or 0 if that is not known
 
 
 class Bookmark(msgspec.Struct):
@@ -20,7 +31,9 @@ class Bookmark(msgspec.Struct):
     topic_id: str
     frontier_ms: int = 0
     caught_up_ms: int | None = None  # when, if the partition had no backlog
-    format: int = 1
+    format: int = BOOKMARK_VERSION
+    rewound_ms: int = 0
+    newest_ms: int = 0
 
     def frontier_at(self, now_ms: int) -> int:
         """What arrived in a partition that has long been idle may be of any age."""
@@ -28,14 +41,14 @@ class Bookmark(msgspec.Struct):
         return 0 if is_stale else self.frontier_ms
 
 
-def read_bookmark(committed: tuple[int, str], topic_id: str) -> tuple[int, Bookmark]:
-    """The offset to go on from. That of a deleted topic with the same name does not count."""
+def read_bookmark(committed: tuple[int, str]) -> tuple[Position, Bookmark | None]:
+    """An offset that an operator has set has no bookmark. Raises `NewerFormat`."""
     offset, text = committed
-    try:
-        bookmark = msgspec.json.decode(text or "", type=Bookmark)
-    except msgspec.DecodeError:  # none yet, or set by an operator
-        bookmark = Bookmark(topic_id)
-    return (max(0, offset), bookmark) if bookmark.topic_id == topic_id else (0, Bookmark(topic_id))
+    bookmark = decode_note(text, Bookmark, BOOKMARK_VERSION)
+    if bookmark is None:
+        return Position(offset=max(0, offset)), None
+    newest_ms = max(bookmark.newest_ms, bookmark.frontier_ms)
+    return Position(bookmark.rewound_ms, offset, newest_ms), bookmark
 
 
 class HighestOffsets:
@@ -46,13 +59,13 @@ class HighestOffsets:
     """
 
     def __init__(self) -> None:
-        self._offsets: dict[tuple[str, int], int] = {}
+        self._positions: dict[tuple[str, int], Position] = {}
 
-    def advance(self, topic_id: str, partition: int, offset: int) -> int:
-        """Note that all before this offset is routed. Returns the furthest such offset."""
-        key = topic_id, partition
-        self._offsets[key] = max(offset, self._offsets.get(key, 0))
-        return self._offsets[key]
+    def get(self, topic_id: str, partition: int) -> Position:
+        return self._positions.get((topic_id, partition), Position())
+
+    def advance(self, topic_id: str, partition: int, position: Position) -> None:
+        self._positions[topic_id, partition] = max(position, self.get(topic_id, partition))
 
 
 @dataclass
@@ -60,13 +73,12 @@ class Progress:
     """One of this router's own partitions."""
 
     source: Source
-    offset: int
+    position: Position
     backlog: int = 1  # until a fetch shows otherwise
     last_merge_ms: int = 0
     is_paused: bool = False
-    _ahead_of_watermark: deque[tuple[int, int]] = field(
-        default_factory=deque
-    )  # last merge time, bytes
+    # The last merge time and the size in bytes of each fetch that shards may still hold.
+    _ahead_of_watermark: deque[tuple[int, int]] = field(default_factory=deque)
 
     @property
     def frontier_ms(self) -> int:
@@ -75,6 +87,10 @@ class Progress:
     def add(self, last_merge_ms: int, size_bytes: int) -> None:
         self.last_merge_ms = last_merge_ms
         self._ahead_of_watermark.append((last_merge_ms, size_bytes))
+
+    def move_to(self, offset: int, timestamps_ms: list[int]) -> None:
+        newest_ms = max(self.position.newest_ms, max(timestamps_ms, default=0))
+        self.position = Position(self.position.rewound_ms, offset, newest_ms)
 
     def pace(self, watermark_ms: int, max_lead_bytes: int) -> None:
         """Pause a partition that runs far ahead, which bounds what the shards must hold."""
@@ -85,5 +101,11 @@ class Progress:
 
     def bookmark(self, now_ms: int) -> tuple[int, str]:
         caught_up_ms = None if self.backlog or self.is_paused else now_ms
-        bookmark = Bookmark(self.source.topic_id, self.last_merge_ms, caught_up_ms)
-        return self.offset, msgspec.json.encode(bookmark).decode()
+        bookmark = Bookmark(
+            topic_id=self.source.topic_id,
+            frontier_ms=self.last_merge_ms,
+            caught_up_ms=caught_up_ms,
+            rewound_ms=self.position.rewound_ms,
+            newest_ms=self.position.newest_ms,
+        )
+        return self.position.offset, msgspec.json.encode(bookmark).decode()

@@ -5,7 +5,6 @@ repeats some, and shards drop the repeats by their source offsets.
 """
 
 import asyncio
-import logging
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,14 +14,13 @@ from stream_matcher.service import topics, wire
 from stream_matcher.service.batch import Batch, Deliver, Destination
 from stream_matcher.service.clock import now_ms
 from stream_matcher.service.health import Heartbeat
-from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster, Partition, discard
+from stream_matcher.service.kafka.cluster import LATEST, Cluster, Partition, discard
 from stream_matcher.service.kafka.group import Group
 from stream_matcher.service.kafka.reader import LONG_POLL_S, Fetched, Reader
 from stream_matcher.service.kafka.writer import Outbox, produce
 from stream_matcher.service.router.frontier import HighestOffsets, Progress, read_bookmark
 from stream_matcher.service.router.packing import InputBatch, Packer
-
-log = logging.getLogger(__name__)
+from stream_matcher.service.router.resuming import input_partitions, resume
 
 _ROUND_BYTES = 2 << 20  # over all partitions
 _MIN_FETCH_BYTES = 32 << 10
@@ -90,8 +88,11 @@ class Router:
         self._commit_wanted = asyncio.Event()
 
     async def run(self, assigned: set[Partition]) -> None:
-        await self._resume(assigned)
-        positions = {partition: progress.offset for partition, progress in self._own.items()}
+        self._own = await resume(self._cluster, self._group, assigned, self._highest_offsets)
+        self._others = [p for p in input_partitions(self._cluster) if p not in assigned]
+        for partition in self._own:
+            self._commit_soon(partition)
+        positions = {partition: own.position.offset for partition, own in self._own.items()}
         committing = asyncio.create_task(self._keep_committing())
         try:
             with Reader(
@@ -139,8 +140,8 @@ class Router:
                 self._commit_soon(partition)
         for fetched in fetches:
             progress = self._own[fetched.partition]
-            if progress.offset != fetched.next_offset:
-                progress.offset = fetched.next_offset
+            if progress.position.offset != fetched.next_offset:
+                progress.move_to(fetched.next_offset, fetched.timestamps_ms)
                 self._commit_soon(fetched.partition)
         has_worked = any(fetched.offsets for fetched in fetches)
         self._heartbeat.beat(backlog=self._backlog, has_worked=has_worked)
@@ -148,26 +149,6 @@ class Router:
     @property
     def _backlog(self) -> int:
         return sum(progress.backlog for progress in self._own.values())
-
-    async def _resume(self, assigned: set[Partition]) -> None:
-        cluster = self._cluster
-        earliest = await cluster.offsets(assigned, EARLIEST)
-        committed = await cluster.group_offsets(self._group_name, assigned)
-        outcomes = cluster.connection.name(topics.OUTCOMES)
-        for partition in sorted(assigned):
-            topic_id = cluster.topics[partition.topic].id
-            offset, _ = read_bookmark(committed[partition], topic_id)
-            offset = self._highest_offsets.advance(topic_id, partition.partition, offset)
-            if 0 < offset < earliest[partition]:
-                lost = earliest[partition] - offset
-                log.error("%s: %d offsets were deleted before they were read", partition, lost)
-            source = wire.Source(
-                partition.topic, topic_id, partition.partition, partition.topic == outcomes
-            )
-            self._own[partition] = Progress(source, max(offset, earliest[partition]))
-            self._commit_soon(partition)
-        inputs = [cluster.connection.name(topics.IMPRESSIONS), outcomes]
-        self._others = [p for name in inputs for p in cluster.partitions(name) if p not in assigned]
 
     async def _round(self, reader: Reader) -> None:
         paused = [partition for partition, progress in self._own.items() if progress.is_paused]
@@ -196,10 +177,13 @@ class Router:
         frontier_ms = wire.NO_BACKLOG
         for partition, end in ends.items():
             topic_id = self._cluster.topics[partition.topic].id
-            offset, bookmark = read_bookmark(committed[partition], topic_id)
-            self._highest_offsets.advance(topic_id, partition.partition, offset)
-            if offset < end:
-                frontier_ms = min(frontier_ms, bookmark.frontier_at(now_ms()))
+            position, bookmark = read_bookmark(committed[partition])
+            if bookmark is not None and bookmark.topic_id == topic_id:
+                self._highest_offsets.advance(topic_id, partition.partition, position)
+                if position.offset < end:
+                    frontier_ms = min(frontier_ms, bookmark.frontier_at(now_ms()))
+            elif end:  # its router has not begun, so records of any age may wait there
+                frontier_ms = 0
         return frontier_ms
 
     def _shards_waiting_for(self, watermark: wire.Watermark, shards: int) -> set[int]:
@@ -218,7 +202,7 @@ class Router:
     def _commit_soon(self, partition: Partition) -> None:
         progress = self._own[partition]
         self._highest_offsets.advance(
-            progress.source.topic_id, partition.partition, progress.offset
+            progress.source.topic_id, partition.partition, progress.position
         )
         self._uncommitted[partition] = progress.bookmark(now_ms())
         self._commit_wanted.set()

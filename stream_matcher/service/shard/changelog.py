@@ -18,6 +18,7 @@ from stream_matcher.matching.state import Departed
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.service import wire
 from stream_matcher.service.kafka.limits import MAX_BATCH_BYTES
+from stream_matcher.service.shard.loss import Loss
 
 _ENTRY_BYTES = 16
 
@@ -29,6 +30,10 @@ class Checkpoint(msgspec.Struct, tag="checkpoint", array_like=True):
     resume_offset: int = 0  # on the routed topic: the first record that is not wholly decided
     read_offset: int = 0  # markers before it have been applied
     released: dict[str, int] = {}  # for each source, the offset below which all is decided
+    # Earlier releases neither write these nor read them.
+    market_count: int | None = None  # fewer after a recovery means that the start was deleted
+    routed_id: str | None = None
+    loss: Loss = msgspec.field(default_factory=Loss)
 
 
 class Opened(msgspec.Struct, tag="opened", array_like=True, omit_defaults=True):
@@ -101,10 +106,7 @@ class Retired(msgspec.Struct, tag="retired", array_like=True):
 
 Change = Checkpoint | Opened | Cells | Offers | Departures | Remembered | Retired
 
-# The format in which a kind of change first stands, if that is not version 1. A record has the
-# oldest version that holds it, so that older workers can take over a shard that uses nothing new.
-_VERSIONS: dict[type[Change], int] = {Remembered: 2}
-NEWEST_VERSION = max(_VERSIONS.values())
+NEWEST_VERSION = 2
 
 _decoder = msgspec.msgpack.Decoder(list[Change])
 
@@ -137,6 +139,7 @@ class SavedShard:
     checkpoint: Checkpoint
     markets: dict[str, SavedMarket] = field(default_factory=dict)
     size_bytes: int = 0
+    has_checkpoint: bool = False  # of its own, in place of the first
     # A broker that crashes can forget a trim whose older segments it has deleted. The changelog
     # then starts with changes to markets that only a later snapshot opens.
     unopened: set[str] = field(default_factory=set)
@@ -153,7 +156,7 @@ class SavedShard:
     def _apply(self, change: Change) -> None:
         match change:
             case Checkpoint():
-                self.checkpoint = change
+                self.checkpoint, self.has_checkpoint = change, True
             case Cells(name) | Offers(name) | Departures(name) | Remembered(name) if (
                 name not in self.markets
             ):
@@ -197,9 +200,15 @@ def id_changes(market: str, recent: RecentIds, newest: Ints) -> Iterator[Remembe
         yield Remembered(market, len(recent) - len(newest), newest.astype("<i8").tobytes())
 
 
+def _oldest_version_with(change: Change) -> int:
+    """So that older workers can take over a shard that uses nothing new, and no other."""
+    is_loss = isinstance(change, Checkpoint) and bool(change.loss)
+    return 2 if is_loss or isinstance(change, Remembered) else 1
+
+
 def encode_changes(changes: Sequence[Change], max_bytes: int = MAX_BATCH_BYTES) -> Iterator[bytes]:
     """Records of at most `max_bytes`. A change that has a length is cut in parts if need be."""
-    record = wire.encode(changes, max(_VERSIONS.get(type(change), 1) for change in changes))
+    record = wire.encode(changes, max(map(_oldest_version_with, changes)))
     first, count = changes[0], len(changes)
     if len(record) <= max_bytes:
         yield record

@@ -4,21 +4,25 @@ import asyncio
 import logging
 import time
 import uuid
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import AbstractContextManager
 from itertools import count, repeat
 
 from stream_matcher.service import topics
 from stream_matcher.service.batch import Destination
+from stream_matcher.service.clock import now_ms
 from stream_matcher.service.kafka.cluster import Cluster, KafkaFailure, Partition, discard
 from stream_matcher.service.kafka.writer import Outbox, Transactions
-from stream_matcher.service.shard.changelog import Retired, encode_changes
+from stream_matcher.service.shard.changelog import Checkpoint, Retired, encode_changes
+from stream_matcher.service.shard.recovery import Recovered
 from stream_matcher.service.shard.shard import Shard
+from stream_matcher.service.shard.witness import Witness, WitnessWriter
 from stream_matcher.service.shard.writes import Output, Writes
 
 log = logging.getLogger(__name__)
 
 MIN_CHANGELOG_BYTES = 4 << 20  # before a snapshot is worth writing
+_SNAPSHOT_EVERY_MS = 3_600_000  # so that a retention of days finds nothing that is needed
 _TRIM_EVERY_S = 30
 _CHANGELOG_KEY_BYTES = 64
 
@@ -62,7 +66,8 @@ class Committer:
         shard: Shard,
         *,
         number: int,
-        changelog_bytes: int,
+        recovered: Recovered,
+        witness: WitnessWriter,
         compression: str,
         around_commit: Callable[[], AbstractContextManager[None]],
         on_commit: Callable[[Writes], None],
@@ -71,17 +76,23 @@ class Committer:
         self._transactions = transactions
         self._shard = shard
         self._number = number
+        self._witness = witness
         self._compression = compression
         self._around_commit = around_commit
         self._on_commit = on_commit
         self._changelog = topics.partition_for(cluster, topics.CHANGELOG, number)
         self._routed = topics.partition_for(cluster, topics.ROUTED, number)
         self._guidance = topics.partition_for(cluster, topics.GUIDANCE, number)
-        self._bytes_until_snapshot = MIN_CHANGELOG_BYTES - changelog_bytes
+        self._bytes_until_snapshot = MIN_CHANGELOG_BYTES - recovered.saved.size_bytes
+        self._snapshot_due_ms = recovered.changelog_since_ms + _SNAPSHOT_EVERY_MS
         self._trim_due_s = time.monotonic() + _TRIM_EVERY_S
         self._trims: dict[Partition, asyncio.Task[None]] = {}
         # No key repeats, so that even a changelog that someone set to compact loses nothing.
         self._keys = map((uuid.uuid4().hex.encode() + b"/%d").__mod__, count())
+        if recovered.saved.has_checkpoint and not recovered.losses:
+            self._write_witness(
+                recovered.saved.checkpoint, recovered.changelog_end, recovered.saved.markets
+            )
 
     def begin(self) -> Transaction:
         return Transaction(self._cluster, self._number, self._compression, self._commit)
@@ -94,7 +105,7 @@ class Committer:
         self._on_commit(writes)
 
     async def _write(self, outbox: Outbox, writes: Writes) -> None:
-        is_snapshot = self._bytes_until_snapshot < 0
+        is_snapshot = self._bytes_until_snapshot < 0 or now_ms() > self._snapshot_due_ms
         checkpoint = self._shard.checkpoint()
         changes = writes.changes
         if is_snapshot:  # what is retired must also go if the trim fails
@@ -109,10 +120,12 @@ class Committer:
         spans = await self._transactions.write(outbox)
         await self._transactions.commit()
 
+        self._write_witness(checkpoint, spans[self._changelog].stop, self._shard.names)
         size_bytes = sum(map(len, records))
         self._bytes_until_snapshot -= size_bytes
         if is_snapshot:
             self._bytes_until_snapshot = max(MIN_CHANGELOG_BYTES, 2 * size_bytes)
+            self._snapshot_due_ms = now_ms() + _SNAPSHOT_EVERY_MS
             self._trim(self._changelog, spans[self._changelog].start)
         if time.monotonic() > self._trim_due_s:
             self._trim_due_s = time.monotonic() + _TRIM_EVERY_S
@@ -121,6 +134,18 @@ class Committer:
     def close(self) -> None:
         for task in self._trims.values():
             discard(task)
+
+    def _write_witness(self, checkpoint: Checkpoint, end: int, markets: Iterable[str]) -> None:
+        witness = Witness(
+            changelog_id=self._cluster.topics[self._changelog.topic].id,
+            changelog_end=end,
+            routed_id=checkpoint.routed_id,
+            resume_offset=checkpoint.resume_offset,
+            read_offset=checkpoint.read_offset,
+            released=dict(checkpoint.released),
+            markets=checkpoint.loss.markets_at_stake(markets),
+        )
+        self._witness.write_soon(witness)
 
     def _trim(self, partition: Partition, before_offset: int) -> None:
         async def trim() -> None:

@@ -34,6 +34,7 @@ class Counters:
         self.dead_letters = 0
         self.refused_plans = 0
         self.recoveries = 0
+        self.state_losses = 0
         self.missed_by_sinks = 0
         self.latency_counts = np.zeros(len(LATENCY_BOUNDS_MS) + 1, dtype=np.int64)
         self.latency_sum_ms = 0

@@ -73,6 +73,12 @@ class Merger:
             if not queue:
                 del self._held[source]
 
+    def rewind(self, source: str, offset: int) -> None:
+        """Take the source's records from this offset on as new."""
+        self.advance(NO_BACKLOG)  # so that no recovery reads a pack from before the rewind
+        if offset < self._received.get(source, 0):
+            self._received[source] = self.released[source] = offset
+
     def take(self) -> list[Pack]:
         ready, self._ready = self._ready, []
         return ready

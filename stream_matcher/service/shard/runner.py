@@ -2,28 +2,29 @@
 
 import asyncio
 import logging
-import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
 
-from stream_matcher.errors import ServiceError
 from stream_matcher.matching.plan import Plan
 from stream_matcher.service import topics, wire
 from stream_matcher.service.batch import Batch, Deliver
 from stream_matcher.service.clock import now_ms
 from stream_matcher.service.health import Heartbeat
-from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster, KafkaFailure, Partition
+from stream_matcher.service.kafka.cluster import Cluster, Partition
+from stream_matcher.service.kafka.group import Group
 from stream_matcher.service.kafka.reader import Fetched, Reader
 from stream_matcher.service.kafka.writer import Transactions
 from stream_matcher.service.settings import WorkerSettings
-from stream_matcher.service.shard.changelog import Checkpoint, SavedShard
+from stream_matcher.service.shard.changelog import SavedShard
 from stream_matcher.service.shard.committer import Committer, Transaction
 from stream_matcher.service.shard.counters import Counters
 from stream_matcher.service.shard.live_market import LiveMarket
 from stream_matcher.service.shard.plans import PlanLoader
+from stream_matcher.service.shard.recovery import Recovered, recover
 from stream_matcher.service.shard.shard import RoutedRecord, Shard, Table
+from stream_matcher.service.shard.witness import WitnessWriter
 from stream_matcher.service.shard.writes import Writes
 
 log = logging.getLogger(__name__)
@@ -31,9 +32,6 @@ log = logging.getLogger(__name__)
 _BATCH_BYTES = 3 << 20
 _PLENTY_OF_RECORDS = 20_000
 _PLAN_BYTES_PER_BATCH = 64 << 20
-_TRANSACTIONAL_TOPICS = (topics.CHANGELOG, topics.MATCHES, topics.SETTLEMENTS, topics.DEAD_LETTERS)
-_OPEN_TRANSACTION_PATIENCE_S = 5
-_RECHECK_S = 0.02
 
 
 class RoutedBatch(Batch):
@@ -66,84 +64,55 @@ class WorkerContext:
 class ShardRunner:
     """After a failure, `run` it again: memory is dropped and goes back to the last commit."""
 
-    def __init__(self, number: int, context: WorkerContext, heartbeat: Heartbeat) -> None:
+    def __init__(
+        self, number: int, context: WorkerContext, group: Group, heartbeat: Heartbeat
+    ) -> None:
         self._number = number
         self._context = context
+        self._group = group
         self._heartbeat = heartbeat
         self._in_batch = asyncio.Lock()
+        self._witness: WitnessWriter | None = None
         self._known_plans: dict[str, Plan] = {}  # by publication, to recover without loading
 
     async def finish_batch(self) -> None:
         """Wait until the batch in flight has ended, and let no other begin."""
         await self._in_batch.acquire()
+        if self._witness is not None:
+            await self._witness.flush()
 
     async def run(self, cluster: Cluster) -> None:
         name = cluster.connection.transactional_id(f"shard-{self._number}")
-        # Fence first. Only then is the changelog's end final.
         transactions = await Transactions.fence(cluster, name)
-        await self._wait_out_open_transactions(cluster)
-        saved = await self._read_changelog(cluster)
+        recovered = await recover(cluster, self._number, self._heartbeat)
+        saved, routed = recovered.saved, topics.partition_for(cluster, topics.ROUTED, self._number)
         shard = Shard(self._context.table, saved.checkpoint, self._context.settings)
         plans = PlanLoader(cluster, self._context.settings)
+        self._witness = WitnessWriter(cluster.connection, self._group, routed)
         committer = Committer(
             cluster,
             transactions,
             shard,
             number=self._number,
-            changelog_bytes=saved.size_bytes,
+            recovered=recovered,
+            witness=self._witness,
             compression=self._context.settings.compression,
             around_commit=self._context.sensing_commit,
             on_commit=partial(self._report, shard),
         )
         try:
             await self._restore(shard, saved, plans)
-            await self._serve(cluster, shard, plans, committer, saved.checkpoint.resume_offset)
+            await self._own_up_to_losses(recovered, committer)
+            positions = {routed: saved.checkpoint.resume_offset}
+            with Reader(cluster, positions, batch_bytes=_BATCH_BYTES, committed=False) as reader:
+                await self._serve(reader, shard, plans, committer)
         finally:
             plans.close()
             committer.close()
+            self._witness.close()
+            self._witness = None
             left = shard.leave_table()
             self._known_plans |= {m.saved.publication.id: m.state.plan for m in left if m.state}
-
-    async def _wait_out_open_transactions(self, cluster: Cluster) -> None:
-        """If Kafka lost the end of one, our next commit would commit it too, even if it aborted."""
-        partitions = [
-            topics.partition_for(cluster, base, self._number) for base in _TRANSACTIONAL_TOPICS
-        ]
-        ends = await cluster.offsets(partitions, LATEST, committed=False)
-        started_s = time.monotonic()
-        for partition, end in ends.items():
-            while (stable := (await cluster.offsets([partition], LATEST))[partition]) < end:
-                # A quota draws out the transactions of other shards.
-                waited_s = time.monotonic() - max(started_s, cluster.throttled_until_s)
-                if waited_s > _OPEN_TRANSACTION_PATIENCE_S:
-                    raise KafkaFailure(
-                        f"{partition}: the transaction at offset {stable} is still open "
-                        "(if it stays so, see 'Hanging transactions' in docs/reliability.md)"
-                    )
-                await asyncio.sleep(_RECHECK_S)
-
-    async def _read_changelog(self, cluster: Cluster) -> SavedShard:
-        shards = topics.count_shards(cluster)
-        saved = SavedShard(Checkpoint(shards))
-        partition = topics.partition_for(cluster, topics.CHANGELOG, self._number)
-        positions = await cluster.offsets([partition], EARLIEST)
-        end = (await cluster.offsets([partition], LATEST, committed=False))[partition]
-        with Reader(cluster, positions, batch_bytes=_BATCH_BYTES) as reader:
-            while positions[partition] < end:
-                for fetched in await reader.poll():
-                    for record in fetched.values:
-                        saved.apply(record)
-                    if fetched.values:
-                        self._heartbeat.beat_recovering()
-        if saved.unopened:
-            raise ServiceError(
-                f"{partition} has lost the start of the state of {min(saved.unopened)!r}. "
-                "Nothing but the workers may delete its records"
-            )
-        if saved.checkpoint.shards != shards:
-            evidence = f"it has {shards}, and the state was written for {saved.checkpoint.shards}"
-            raise topics.changed_layout(cluster.connection, evidence)
-        return saved
 
     async def _restore(self, shard: Shard, saved: SavedShard, plans: PlanLoader) -> None:
         for market in saved.markets.values():
@@ -157,27 +126,29 @@ class ShardRunner:
         self._context.counters.recoveries += 1
         log.info("shard %d recovered %d markets", self._number, len(saved.markets))
 
+    async def _own_up_to_losses(self, recovered: Recovered, committer: Committer) -> None:
+        """The commit comes first. If it fails, we may only have asked a broker that is behind."""
+        if recovered.losses or recovered.saved.checkpoint.loss:
+            await committer.begin().commit(Writes(changes=recovered.repairs, must_commit=True))
+        for loss in recovered.losses:
+            log.error("%s", loss)
+            self._context.counters.state_losses += 1
+
     async def _serve(
-        self, cluster: Cluster, shard: Shard, plans: PlanLoader, committer: Committer, offset: int
+        self, reader: Reader, shard: Shard, plans: PlanLoader, committer: Committer
     ) -> None:
-        routed = topics.partition_for(cluster, topics.ROUTED, self._number)
-        first = (await cluster.offsets([routed], EARLIEST))[routed]
-        if offset < first:
-            log.error("%s lost offsets %d to %d before they were decided", routed, offset, first)
-        positions = {routed: max(offset, first)}
-        with Reader(cluster, positions, batch_bytes=_BATCH_BYTES, committed=False) as reader:
-            self._heartbeat.beat(backlog=self._heartbeat.backlog)
-            while True:
-                # Each market in a batch has a fixed cost, so with plenty to come, let it fill.
-                is_plenty = shard.router_backlog > _PLENTY_OF_RECORDS
-                for fetched in await reader.poll(min_bytes=_BATCH_BYTES if is_plenty else 1):
-                    self._heartbeat.backlog = fetched.backlog
-                    async for records in _prepare(fetched, shard, plans, self._heartbeat):
-                        async with self._in_batch:
-                            batch = RoutedBatch(routed, records, shard, committer)
-                            await self._context.deliver(batch)
-                    if fetched.backlog or not shard.merger.is_stalled:
-                        self._heartbeat.beat(backlog=fetched.backlog)
+        self._heartbeat.beat(backlog=self._heartbeat.backlog)
+        while True:
+            # Each market in a batch has a fixed cost, so with plenty to come, let it fill.
+            is_plenty = shard.router_backlog > _PLENTY_OF_RECORDS
+            for fetched in await reader.poll(min_bytes=_BATCH_BYTES if is_plenty else 1):
+                self._heartbeat.backlog = fetched.backlog
+                async for records in _prepare(fetched, shard, plans, self._heartbeat):
+                    async with self._in_batch:
+                        batch = RoutedBatch(fetched.partition, records, shard, committer)
+                        await self._context.deliver(batch)
+                if fetched.backlog or not shard.merger.is_stalled:
+                    self._heartbeat.beat(backlog=fetched.backlog)
 
     def _report(self, shard: Shard, writes: Writes) -> None:
         committed_ms, backlog = now_ms(), self._heartbeat.backlog

@@ -41,6 +41,8 @@ class Shard:
         self._table = table
         self._settings = settings
         self._shards = checkpoint.shards
+        self._routed_id = checkpoint.routed_id
+        self._loss = checkpoint.loss
         self._read_offset = checkpoint.read_offset
         self.merger = Merger(checkpoint.released)
         self._intake = Intake(self._zone_of, settings.max_time_ahead_s)
@@ -63,8 +65,15 @@ class Shard:
 
     def checkpoint(self) -> Checkpoint:
         held = self.merger.first_held_offset
-        resume_offset = self._read_offset if held is None else held
-        return Checkpoint(self._shards, resume_offset, self._read_offset, self.merger.released)
+        return Checkpoint(
+            shards=self._shards,
+            resume_offset=self._read_offset if held is None else held,
+            read_offset=self._read_offset,
+            released=self.merger.released,
+            market_count=len(self.names),
+            routed_id=self._routed_id,
+            loss=self._loss,
+        )
 
     def all_changes(self) -> list[Change]:
         return [change for name in self.names for change in self._table[name].saved.all_changes()]
@@ -72,6 +81,10 @@ class Shard:
     def process(self, records: list[RoutedRecord], now_ms: int) -> Writes:
         writes, expiry_ms = Writes(), 0
         for record in records:
+            if 0 < self._loss.doubtful_until_offset <= record.offset:
+                self.merger.advance(wire.NO_BACKLOG)
+                self._decide_ready(expiry_ms, now_ms, writes)
+                self._loss.doubtful_until_offset = 0
             match record.message:
                 case wire.Pack(wire.Source(wire.REPLAY_TOPIC)) as pack:
                     if self.is_new(record.offset):
@@ -82,6 +95,8 @@ class Shard:
                     self.router_backlog = backlog
                     self.merger.advance(watermark_ms)
                     expiry_ms = max(expiry_ms, min(watermark_ms, clock_ms))
+                case wire.Rewind(source, offset):
+                    self.merger.rewind(source.key, offset)
                 case wire.Switch(publication) if self.is_new(record.offset):
                     self._decide_ready(expiry_ms, now_ms, writes)
                     self._switch(publication, record.loaded, writes)
@@ -95,7 +110,7 @@ class Shard:
     def _decide_ready(self, expiry_ms: int, now_ms: int, writes: Writes) -> None:
         """Outcomes and timeouts go first, since they free capacity."""
         packs = self.merger.take()
-        writes.has_read_input |= bool(packs)
+        writes.must_commit |= bool(packs)
         outcomes = [
             outcome
             for pack in packs
@@ -123,11 +138,14 @@ class Shard:
         times: list[int] = times_ms.tolist()
         headers = arrivals.headers[span]
         market = self._table.get(name)
-        if market is None or market.state is None:
+        if market is None or market.state is None or self._loss.may_be_decided_already(name):
             decisions = [_without_plan(name, *pair) for pair in zip(ids, types, strict=True)]
             writes.without_plan += len(decisions)
         else:
             self._touched[name], market.latest_ms = market, times[-1]
+            if name in self._loss.markets:
+                newest_ms = max(*times, *arrivals.timestamps_ms[span].tolist())
+                self._loss.forfeit(market.state, newest_ms, int(arrivals.periods[span.start]))
             decisions = market.state.decide(
                 ids, types, times_ms, arrivals.periods[span], now_ms, arrivals.has_id[span]
             )
@@ -196,12 +214,16 @@ class Shard:
         market = LiveMarket.start(publication, fresh, old)
         self.add(market)
         writes.changes += market.saved.all_changes(has_saved_ids=True)
-        if old is not None:
+        if old is None:
+            self._loss.note_first_plan(market.name)
+        else:
             writes.obsolete_keys += record_keys(old.saved.publication)
         log.info("%r follows plan %s (%s)", market.name, fresh.plan.hash, fresh.plan.policy)
 
     def _retire(self, name: str, writes: Writes) -> None:
         writes.retired.append(name)
+        writes.must_commit = True
+        self._loss.note_retirement(name)
         if name not in self.names:
             return
         self.names.remove(name)

@@ -94,10 +94,10 @@ class Writes:
     retired: list[str] = field(default_factory=list)
     without_plan: int = 0
     refused_plans: int = 0
-    has_read_input: bool = False
+    must_commit: bool = False  # the checkpoint has changed, even if no market has
 
     def __bool__(self) -> bool:
-        return bool(self.has_read_input or self.changes or self.obsolete_keys)
+        return bool(self.must_commit or self.changes or self.obsolete_keys)
 
 
 def _keyed_by_id(decisions: list[Decision]) -> Records:

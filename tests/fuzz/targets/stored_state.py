@@ -52,8 +52,7 @@ def _routed(record):
 
 def _bookmark(metadata):
     try:
-        _, bookmark = read_bookmark((9, metadata.decode(errors="replace")), "topic")
+        _, bookmark = read_bookmark((9, metadata.decode(errors="replace")))
     except ServiceError:
         return False
-    bookmark.frontier_at(0)
-    return True
+    return bookmark is not None and bookmark.frontier_at(0) is not None

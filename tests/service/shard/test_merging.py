@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from stream_matcher.service import wire
-from stream_matcher.service.router.frontier import Bookmark, Progress, read_bookmark
+from stream_matcher.service.router.frontier import Position, Progress, read_bookmark
 from stream_matcher.service.shard import merging
 from stream_matcher.service.shard.merging import Merger, merge_order
 
@@ -66,7 +66,7 @@ def test_merge_order(sources, merge_ms, periods, expected):
 
 
 def test_only_a_partition_that_runs_ahead_is_paused():
-    progress = Progress(wire.Source("impressions", "id", 0, False), 0)
+    progress = Progress(wire.Source("impressions", "id", 0, False), Position())
     progress.add(last_merge_ms=50, size_bytes=100)
     progress.pace(watermark_ms=10, max_lead_bytes=99)
     assert progress.is_paused
@@ -75,8 +75,8 @@ def test_only_a_partition_that_runs_ahead_is_paused():
 
 
 def test_bookmarks():
-    progress = Progress(wire.Source("impressions", "id", 0, False), 9, backlog=0, last_merge_ms=50)
-    offset, bookmark = read_bookmark(progress.bookmark(now_ms=1000), "id")
-    assert (offset, bookmark.frontier_at(1100), bookmark.frontier_at(60_000)) == (9, 50, 0)
-    assert read_bookmark(progress.bookmark(1000), "other") == (0, Bookmark("other"))
-    assert read_bookmark((4, ""), "id") == (4, Bookmark("id"))
+    source, routed = wire.Source("impressions", "id", 0, False), Position(7, 9, 60)
+    progress = Progress(source, routed, backlog=0, last_merge_ms=50)
+    position, bookmark = read_bookmark(progress.bookmark(now_ms=1000))
+    assert (position, bookmark.frontier_at(1100), bookmark.frontier_at(60_000)) == (routed, 50, 0)
+    assert read_bookmark((4, "")) == read_bookmark((4, "reset")) == (Position(offset=4), None)
