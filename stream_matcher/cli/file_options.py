@@ -49,7 +49,7 @@ _MARKET_OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "FIELD=NAME",
         "multiple": True,
         "callback": _columns,
-        "help": "A field's column, by name or position. type=site+device joins columns. Repeatable.",
+        "help": "A field's column, by name or position. type=site+device joins two. Repeatable.",
     },
     "--type-separator": {
         "metavar": "TEXT",

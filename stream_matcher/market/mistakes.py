@@ -143,7 +143,7 @@ def warn_of_percentages(edges: Rows, probability: Floats) -> None:
     if not says_so and words.isdisjoint(_CLICK_WORDS):
         return
     cells = edges.cells["probability"]
-    for row in np.flatnonzero(probability > (0 if says_so else _HIGHEST_CLICK_RATE)):
+    for row in np.flatnonzero(probability > (0 if says_so else _HIGHEST_CLICK_RATE)).tolist():
         if not is_percentage(cells[row]):
             _warn(
                 "%s: the %s %s is read as a chance of %g%%. If the column is in per cent, pass "

@@ -5,14 +5,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from stream_matcher.errors import InputError
 
-if TYPE_CHECKING:
-    from stream_matcher.service.login.tokens import TokenProvider
-
 GROUP = "stream-matcher"  # the default name of the consumer group
+
+
+class Tokens(Protocol):
+    async def token(self) -> str:
+        """A bearer token that is valid now."""
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class Security:
     mechanism: str | None = None
     username: str | None = None
     password: str | None = field(default=None, repr=False)
-    tokens: "TokenProvider | None" = None  # for OAUTHBEARER
+    tokens: Tokens | None = None  # for OAUTHBEARER
 
     @cached_property
     def client_options(self) -> dict[str, Any]:

@@ -146,7 +146,7 @@ def sinks_saw_only_what_is_committed(evidence):
 
 
 def no_loss_reported(evidence):
-    """No fault here makes Kafka lose a record, so a worker that says so has raised a false alarm."""
+    """No fault here makes Kafka lose a record, so a worker that says so raises a false alarm."""
     return filter(_LOSS.search, evidence.log_lines)
 
 

@@ -1,4 +1,4 @@
-"""A short run of the fault suite, on one broker and under `faust worker` with the example's sink."""
+"""A short run of the fault suite, on one broker, under `faust worker` with the example's sink."""
 
 import pytest
 

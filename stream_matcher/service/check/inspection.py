@@ -15,7 +15,7 @@ from stream_matcher.service.connection import Connection
 from stream_matcher.service.findings import Finding, Level
 from stream_matcher.service.kafka.cluster import Cluster
 from stream_matcher.service.kafka.failures import KafkaFailure
-from stream_matcher.service.topics.opening import keep_trying
+from stream_matcher.service.topics.opening import wait_for_broker
 from stream_matcher.service.topics.roles import ROLES
 
 log = logging.getLogger(__name__)
@@ -34,7 +34,7 @@ def check_cluster(connection: Connection) -> list[Finding]:
             return [finding for check in _ALL_CHECKS for finding in await check(cluster, metadata)]
 
     try:
-        findings = asyncio.run(keep_trying(connection, inspect, _PATIENCE_S))
+        findings = asyncio.run(wait_for_broker(connection, inspect, _PATIENCE_S))
     except ServiceError as error:
         mend = "Check --broker, the TLS and SASL options, and that Kafka 2.8 or later runs there."
         return [Finding(Level.PROBLEM, "connection", str(error).rstrip("."), mend)]

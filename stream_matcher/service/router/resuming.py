@@ -54,7 +54,7 @@ async def start_at_latest(cluster: Cluster) -> None:
 async def resume(
     cluster: Cluster, group: Group, assigned: set[Partition], highest_offsets: HighestOffsets
 ) -> dict[Partition, Progress]:
-    """Raises `NewerFormat` if a later release has committed a bookmark that this one cannot read."""
+    """Raises `NewerFormat` for a bookmark that a later release has committed."""
     committed = await cluster.group_offsets(cluster.connection.name(topics.GROUP), assigned)
     firsts = await cluster.offsets(assigned, EARLIEST)
     ends = await cluster.offsets(assigned, LATEST, committed=False)
@@ -93,7 +93,7 @@ async def _move_to_copy(cluster: Cluster, partition: Partition, position: Positi
 async def _rewind(
     cluster: Cluster, group: Group, partition: Partition, old: Position, first: int, end: int
 ) -> Position:
-    """The partition has lost its tail, or the offset was set wrongly. Its numbers are used again."""
+    """The partition lost its tail, or the offset was set wrongly. Its numbers are used again."""
     unread = await _first_unread(cluster, partition, old.newest_ms)
     # Without a time to go by, all is routed again, and the shards drop what they have seen.
     new = Position(now_ms(), first if unread is None else unread, old.newest_ms)
@@ -109,8 +109,8 @@ async def _rewind(
     while not await group.commit(cluster, {partition: progress.bookmark(now_ms())}):
         await asyncio.sleep(_REBALANCE_PAUSE_S)
     log.error(
-        "%s: the group's offset, %d, was past the end, %d, as after a restore or a move to a mirror. "
-        "Reading goes on at %d, and what was decided before is not decided again",
+        "%s: the group's offset, %d, was past the end, %d, as after a restore or a move to a "
+        "mirror. Reading goes on at %d, and what was decided before is not decided again",
         partition,
         old.offset,
         end,

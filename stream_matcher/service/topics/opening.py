@@ -32,10 +32,10 @@ async def with_cluster(
                 return await work(cluster)
         raise KafkaFailure("the new topics have not appeared")
 
-    return await keep_trying(connection, attempt, patience_s)
+    return await wait_for_broker(connection, attempt, patience_s)
 
 
-async def keep_trying(
+async def wait_for_broker(
     connection: Connection, attempt: Callable[[], Awaitable[Result]], patience_s: float
 ) -> Result:
     """Raises `ServiceError` at once if Kafka refuses, and after `patience_s` if it fails."""
