@@ -211,9 +211,10 @@ class _Versioned(msgspec.Struct):
 
 def decode_note(text: str | None, kind: type[Note], newest: int) -> Note | None:
     """The JSON beside a group's offset, or `None` if it is not ours. Raises `NewerFormat`."""
+    text = (text or "").rstrip("\0")  # which confluent-kafka adds when it copies an offset
     try:
-        _refuse_newer(msgspec.json.decode(text or "", type=_Versioned).format, newest)
-        return msgspec.json.decode(text or "", type=kind)
+        _refuse_newer(msgspec.json.decode(text, type=_Versioned).format, newest)
+        return msgspec.json.decode(text, type=kind)
     except msgspec.DecodeError:
         return None
 

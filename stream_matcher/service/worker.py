@@ -41,6 +41,8 @@ _GROUP_BEAT_S = 0.25
 class Worker(faust.Service):
     """Stands where Faust has its consumer and its table recovery. The app starts and stops it."""
 
+    logger = logging.getLogger("faust.worker")
+
     def __init__(self, app: MatcherApp, *, inputs: TopicT, routed: TopicT, table: TableT[Any, Any]):
         super().__init__()
         app.service(self)  # type: ignore[arg-type]
@@ -79,12 +81,12 @@ class Worker(faust.Service):
         if not self._connection.servers:
             raise InputError("set STREAM_MATCHER_BROKER to Kafka's HOST:PORT")
         self._app.refuse_other_consumers()
-        if (conf := self._app.conf).web_enabled:
-            log.info("serving /metrics and the probes on %s:%s", conf.web_bind, conf.web_port)
         heartbeat = self.health.group = Heartbeat("the group", "group")
         self._shard_count = await keep_trying(
             self._prepare_topics, heartbeat, "cannot reach Kafka, and waits for it"
         )
+        if (conf := self._app.conf).web_enabled:
+            log.info("serving /metrics and the probes on %s:%s", conf.web_bind, conf.web_port)
         self._running.append(self._spawn(self._scoring.run()))
         self.health.group = None  # compiling can take long, and is no stall
         await asyncio.to_thread(_prepare_process)

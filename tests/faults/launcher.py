@@ -63,7 +63,7 @@ def _run(command, log_file, traps, environment, without):
     (_trap_worker if "worker" in command else _trap_planner)(traps)
     os.environ.update(environment)
     sys.argv[:] = command
-    runpy.run_module(command[0], run_name="__main__")
+    runpy.run_module(f"{command[0]}.__main__", run_name="__main__")
 
 
 def _die_with_parent():
@@ -126,7 +126,8 @@ def _trap_transactions(traps):
 async def _tear(traps, step, produce, cluster, outbox, *args):
     """If the trap is set, write half of the batches and die."""
     batches = [(p, turn) for p in outbox.batches for turn in range(len(outbox.batches[p]))]
-    if len(batches) > 1 and traps.take(step):
+    has_records = any(sum(counts) > 1 for counts in outbox.counts.values())
+    if len(batches) > 1 and has_records and traps.take(step):
         half = Outbox(cluster)
         for partition, turn in batches[: len(batches) // 2]:
             half.batches[partition].append(outbox.batches[partition][turn])

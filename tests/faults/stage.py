@@ -80,10 +80,11 @@ class Stage:
         commands=(OWN_WORKER,),
         without=None,
         release=None,
+        markets=MARKETS,
     ):
         self.site = Site(broker, folder, partitions)
         self.traps = Traps(folder / "traps")
-        self.markets = list(RELEASED_MARKETS if release else MARKETS)
+        self.markets = list(RELEASED_MARKETS if release else markets)
         self.load = Load(self.site, self.markets, seed, impressions_per_s)
         self.workers = {}  # each one's host
         self._folder = folder

@@ -3,9 +3,13 @@
 import pytest
 
 from tests.faults.auditor import audit
+from tests.faults.markets import MARKETS
 from tests.faults.saboteur import Saboteur
 from tests.faults.schedule import fault
 from tests.faults.stage import Stage
+
+# Two owners would both settle an offer, and the worker that read that back would stop.
+WITHOUT_OFFERS = [market for market in MARKETS if market.outcomes != "feedback"]
 
 
 @pytest.mark.parametrize(
@@ -19,7 +23,13 @@ from tests.faults.stage import Stage
 def test_decisions_are_doubled(broker, tmp_path, without, blow):
     # With one shard, the frozen worker has no open transaction for the next owner to wait out.
     with Stage(
-        broker, tmp_path, seed=1, impressions_per_s=6000, partitions=1, without=without
+        broker,
+        tmp_path,
+        seed=1,
+        impressions_per_s=6000,
+        partitions=1,
+        without=without,
+        markets=WITHOUT_OFFERS,
     ) as stage:
         Saboteur(stage, nodes=[]).inflict(blow)
         stage.drain()

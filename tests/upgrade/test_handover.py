@@ -4,6 +4,7 @@ import subprocess
 
 import pytest
 
+from stream_matcher import Matcher, Plan
 from tests.service.harness import Site, eventually
 from tests.support import find_tool
 from tests.upgrade import handover
@@ -45,10 +46,12 @@ def test_the_decisions_on_both_sides_of_an_upgrade_equal_the_replay(broker, tmp_
 
 @pytest.mark.parametrize("market", ["news", "sales"])
 def test_spend_that_an_upgrade_forgot_would_show(market):
-    """Someone who was matched before the handover runs out after it, in the same period."""
-    decisions = handover.replayed(SAMPLE / f"{market}.plan")
-    assert any(decision["status"] == "matched" for decision in decisions[BEFORE])
-    assert any(d["reason"] == "no_capacity" and d["period"] == 0 for d in decisions[AFTER])
+    path = SAMPLE / f"{market}.plan"
+    decisions, forgetful = handover.replayed(path), Matcher(Plan.read(path))
+    for _ in decisions[BEFORE]:  # these take their positions, and spend nothing
+        forgetful.decide("unknown", period=0)
+    made = [forgetful.decide(d["type"], period=d["period"]) for d in decisions[AFTER]]
+    assert [d.advertiser for d in made] != [d["advertiser"] for d in decisions[AFTER]]
 
 
 @pytest.mark.parametrize("is_a_clone", [False, True])

@@ -26,6 +26,8 @@ _COMPLAIN_EVERY_S = 10
 class BatchAgent(faust.Agent):
     """Faust calls sinks inside the agent. Here each has a queue and a task of its own."""
 
+    logger = logging.getLogger("faust.agents")
+
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self._queues: dict[int, _SinkQueue] = {}

@@ -1,4 +1,3 @@
-import java.io.IOException;
 import java.util.Base64;
 import java.util.Set;
 import java.util.regex.Matcher;
@@ -18,7 +17,7 @@ public class TokenValidator extends OAuthBearerUnsecuredValidatorCallbackHandler
         Set<String> scope) implements OAuthBearerToken {}
 
     @Override
-    public void handle(Callback[] callbacks) throws IOException, UnsupportedCallbackException {
+    public void handle(Callback[] callbacks) throws UnsupportedCallbackException {
         if (callbacks[0] instanceof OAuthBearerValidatorCallback asked
             && !asked.tokenValue().contains(".")) {
             String token = asked.tokenValue();
