@@ -4,6 +4,7 @@ from pathlib import Path
 
 from stream_matcher.errors import InputError
 from stream_matcher.market.files.columns import closest
+from stream_matcher.market.files.options import HISTORY_FILE
 
 # What each table may be called, as a file or a sheet. Here and below, an earlier one is preferred.
 TABLE_NAMES = {
@@ -20,11 +21,11 @@ PARTS = {
     for table, names in TABLE_NAMES.items()
     for name in names
     for suffix in _SUFFIXES
-} | {"market.xlsx": "edges", "market.toml": "market"}
+} | {"market.xlsx": "edges", "market.toml": "market", HISTORY_FILE: "history"}
 
 
 def find_files(path: Path) -> dict[str, Path]:
-    """A market's files, by their table, and `market.toml` as "market".
+    """A market's files, by their table, `market.toml` as "market", and its "history".
 
     Raises `InputError` for a folder with no edges, or with two text files for one table.
     """

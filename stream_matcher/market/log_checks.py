@@ -12,6 +12,7 @@ from stream_matcher.market.files.options import LOG_FIELDS
 from stream_matcher.market.files.rows import Rows
 from stream_matcher.market.files.text import quoted, several
 from stream_matcher.market.model import Market
+from stream_matcher.market.targeting import SEPARATOR, Targeting
 
 _UNKNOWN_SHARE = 0.1  # of a log's impressions: more than this is likely a mistake
 _MAX_EXAMPLES = 100
@@ -33,6 +34,20 @@ def warn_of_first_rows(opening: Rows, rows: Rows) -> None:
             quoted(clocks[0]),
             column_option("time", f"{opening.titles['time']}+{clocks[0]}"),
         )
+
+
+def check_attributes(rows: Rows, row: int, market: Market, targeting: Targeting) -> None:
+    """Raises `InputError` if a log with no `type` lacks an attribute that some rule needs."""
+    columns = zip(*targeting.conditions, strict=True)
+    for attribute, conditions in zip(targeting.attributes, columns, strict=True):
+        if attribute not in rows.cells and any(each.values for each in conditions):
+            rule = next(rule for rule, each in enumerate(conditions) if each.values)
+            raise rows.error(
+                row,
+                f"the log has no {quoted(attribute)}, but the campaign "
+                f"{quoted(market.advertisers[targeting.advertiser[rule]])} has a rule on it. Add "
+                f"the column, or pass {column_option(attribute, 'NAME')}",
+            )
 
 
 class MarketFilter:
@@ -99,7 +114,12 @@ class UnknownTypes:
         self._examples: dict[str, None] = {}
 
     def count(self, types: list[str]) -> None:
-        unknown = list(filterfalse(self._market.type_index.__contains__, types))
+        if targeting := self._market.targeting:
+            separators = len(targeting.attributes) - 1
+            odd = (name for name in types if name.count(SEPARATOR) != separators)
+            unknown = [name for name in odd if targeting.split(name) is None]
+        else:
+            unknown = list(filterfalse(self._market.type_index.__contains__, types))
         self._total += len(types)
         self._unknown += len(unknown)
         if len(self._examples) < _MAX_EXAMPLES:

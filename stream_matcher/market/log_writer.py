@@ -11,6 +11,7 @@ from stream_matcher.market.events import NO_PERIOD, Impression
 from stream_matcher.market.files.ids import escape
 from stream_matcher.market.files.output import create, csv_bytes, packed_for
 from stream_matcher.market.logs import LogBatch
+from stream_matcher.market.targeting import SEPARATOR
 
 _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 
@@ -18,11 +19,21 @@ _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 class LogWriter:
     """JSON Lines or CSV, gzipped or not, by the name. The file is whole after every batch."""
 
-    def __init__(self, path: str | PathLike[str]) -> None:
+    def __init__(self, path: str | PathLike[str], attributes: tuple[str, ...] = ()) -> None:
+        """With `attributes`, a CSV file has those columns in place of `type`, which joins them."""
+        self._attributes = attributes
         self._path = Path(path)
         self._is_json = self._path.name.lower().removesuffix(".gz").endswith(_JSON_SUFFIXES)
         self._file = create(self._path)
-        self._append(b"" if self._is_json else b"id,type,time,period\n")
+        self._append(b"" if self._is_json else csv_bytes([self._header]))
+
+    @property
+    def _header(self) -> tuple[str, ...]:
+        return (
+            ("id", "time", *self._attributes)
+            if self._attributes
+            else ("id", "type", "time", "period")
+        )
 
     def __enter__(self) -> Self:
         return self
@@ -38,6 +49,10 @@ class LogWriter:
             rows = zip(batch.ids, batch.types, times, periods, strict=True)
             impressions = [Impression(kind, name, None, *when) for name, kind, *when in rows]
             self._append(msgspec.json.Encoder().encode_lines(impressions))
+        elif self._attributes:
+            values = ([escape(v) for v in kind.split(SEPARATOR)] for kind in batch.types)
+            lines = zip(map(escape, batch.ids), times, values, strict=True)
+            self._append(csv_bytes([name, time, *own] for name, time, own in lines))
         else:
             ids, types = map(escape, batch.ids), map(escape, batch.types)
             self._append(csv_bytes(zip(ids, types, times, periods, strict=True)))

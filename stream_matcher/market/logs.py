@@ -18,9 +18,15 @@ from stream_matcher.market.files.options import DETECT, LOG_FIELDS, FileOptions
 from stream_matcher.market.files.rows import Cell, Rows
 from stream_matcher.market.files.sources import read_rows
 from stream_matcher.market.files.text import Progress, quoted
-from stream_matcher.market.log_checks import MarketFilter, UnknownTypes, warn_of_first_rows
+from stream_matcher.market.log_checks import (
+    MarketFilter,
+    UnknownTypes,
+    check_attributes,
+    warn_of_first_rows,
+)
 from stream_matcher.market.mapping import read_period
 from stream_matcher.market.model import Market
+from stream_matcher.market.targeting import Targeting
 from stream_matcher.numerics.arrays import Flags, Ints
 
 MAX_COUNT = 10**10  # of one row
@@ -77,10 +83,14 @@ def read_log(
 def _read_batches(
     path: Path, market: Market, options: FileOptions, progress: Progress | None
 ) -> Iterator[LogBatch]:
-    times = TimeReader(market.settings.timezone, options, lambda: _reread_times(path, options))
+    options.check_columns(market.settings.attributes)
+    wanted = _wanted(options, market)
+    times = TimeReader(
+        market.settings.timezone, options, lambda: _reread_times(path, wanted, options)
+    )
     own_rows = MarketFilter(path, market.name, options.log_market)
     unknown = UnknownTypes(path, market)
-    batches = read_rows(path, _wanted(options), options, progress)
+    batches = read_rows(path, wanted, options, progress)
     opening, seen, has_counts = next(batches), 0, False
     for rows in filter(lambda rows: rows.lines, batches):
         if not seen:
@@ -93,6 +103,8 @@ def _read_batches(
             rows.cells["count"] = _counts(rows, options).tolist()
             rows = rows.where(rows.cells["count"])
         if rows.lines:
+            if market.targeting:
+                _combine_attributes(rows, market, market.targeting)
             rows.require("type")
             unknown.count(rows.cells["type"])
             yield LogBatch(
@@ -107,20 +119,40 @@ def _read_batches(
     unknown.finish()
 
 
-def _wanted(options: FileOptions) -> Wanted:
-    mapped = {field: [name] for field, name in options.columns.items() if field in LOG_FIELDS}
-    required = [field for field in LOG_FIELDS if field == "type" or field in mapped]
+def _wanted(options: FileOptions, market: Market) -> Wanted:
+    attributes = market.settings.attributes
+    fields = (*LOG_FIELDS, *attributes)
+    mapped = {field: [name] for field, name in options.columns.items() if field in fields}
+    required = [
+        field for field in LOG_FIELDS if field in mapped or (field == "type" and not attributes)
+    ]
     if options.log_market is not None and "market" not in required:
         required.append("market")
-    optional = [field for field in LOG_FIELDS if field not in (*required, "count")]
+    optional = [field for field in fields if field not in (*required, "count")]
     tentative = () if "count" in required else ("count",)
     return Wanted(tuple(required), tuple(optional), mapped, tentative, ("log", "impressions"))
 
 
-def _reread_times(path: Path, options: FileOptions) -> Iterator[Cell]:
+def _reread_times(path: Path, wanted: Wanted, options: FileOptions) -> Iterator[Cell]:
     if path.is_file():  # a pipe can be read only once
-        for rows in read_rows(path, _wanted(options), options):
+        for rows in read_rows(path, wanted, options):
             yield from rows.cells.get("time", ())
+
+
+def _combine_attributes(rows: Rows, market: Market, targeting: Targeting) -> None:
+    """Give each row that has no type the combination of its attributes."""
+    blank = [None] * len(rows.lines)
+    given = rows.cells.get("type", blank)
+    if None not in given:
+        return
+    check_attributes(rows, given.index(None), market, targeting)
+    joined = targeting.join_all([rows.cells.get(name, blank) for name in targeting.attributes])
+    if max(map(len, joined)) > MAX_ID_LENGTH:
+        row = joined.index(max(joined, key=len))
+        raise rows.error(row, f"its attributes have over {MAX_ID_LENGTH} characters in all")
+    if given is not blank:
+        joined = [name if own is None else own for own, name in zip(given, joined, strict=True)]
+    rows.cells["type"] = joined
 
 
 def _number_rows(rows: Rows, first: int) -> None:

@@ -14,7 +14,7 @@ from stream_matcher.market.files.columns import loose_id, plain_name
 from stream_matcher.market.files.ids import is_total, warn_of_rounded_ids
 from stream_matcher.market.files.lookalikes import column_option, warn_of_lookalikes, words_of
 from stream_matcher.market.files.numbers import is_percentage
-from stream_matcher.market.files.options import MARKET_FILES
+from stream_matcher.market.files.options import CONTRACT_FIELDS, MARKET_FILES
 from stream_matcher.market.files.rows import Rows
 from stream_matcher.market.files.text import Origin, quoted, several
 from stream_matcher.market.folder import PARTS, candidates, lookalike
@@ -22,8 +22,6 @@ from stream_matcher.market.model import Settings
 from stream_matcher.market.tables import CARRIED, COLUMNS, MarketTable
 from stream_matcher.numerics.arrays import Floats
 
-# Limits that campaigns often have, and that a market cannot express.
-_UNSUPPORTED = {"budget", "totalbudget", "totalcapacity", "start", "end", "startdate", "enddate"}
 _NUMERIC_FIELDS = {"weight", "probability", "rate", "capacity"}
 _CLICK_WORDS = {"ctr", "cvr", "click", "clickthrough", "conversion", "conv"}
 _HIGHEST_CLICK_RATE = 0.1
@@ -46,31 +44,37 @@ def warn_of_ignored_files(path: Path, files: Mapping[str, Path]) -> None:
             _warn("%s is read alone. Pass its folder to use %s", path, ", ".join(beside))
 
 
-def warn_of_unused_columns(tables: Mapping[str, MarketTable]) -> None:
+def warn_of_unused_columns(tables: Mapping[str, MarketTable], attributes: tuple[str, ...]) -> None:
     given = {name for table in tables.values() if table.exists for name in table.rows.cells}
     for name, table in tables.items():
         rows, (required, optional) = table.rows, COLUMNS[name]
-        fields = [*optional, *(CARRIED.keys() - given if name == "edges" else ())]
-        if name == "advertisers" and "capacity" not in given and rows.unused:
-            _warn_of_no_limit(rows)
-            fields.remove("capacity")
+        fields = set(optional) - ({"weight"} if "cpm" in given else set())
+        if name == "edges":
+            fields |= CARRIED.keys() - given
+        if name in ("edges", "advertisers"):
+            fields |= set(CONTRACT_FIELDS) - given
         named = warn_of_lookalikes(rows, sorted(fields, reverse=True))
         others = [title for title in rows.unused if title not in named]
         foreign = _NUMERIC_FIELDS.difference(required, rows.cells)
-        if titles := [title for title in others if plain_name(title) in foreign]:
+        if name == "edges" and attributes and others:
+            _warn(
+                "%s: %s is ignored. To target by a column, add it to attributes in market.toml",
+                rows.origin,
+                several(others),
+            )
+        elif titles := [title for title in others if plain_name(title) in foreign]:
             _warn("%s: %s is ignored, since it is not read here", rows.origin, several(titles))
-        if titles := [title for title in others if plain_name(title) in _UNSUPPORTED]:
-            _warn("%s: %s is ignored. The only limit is `capacity`", rows.origin, several(titles))
 
 
-def _warn_of_no_limit(rows: Rows) -> None:
-    _warn(
-        "%s gives no limit, so every capacity is 1. It has %s. To use one as the capacity, "
-        "rename it or pass an option such as %s",
-        rows.origin,
-        several(rows.unused),
-        column_option("capacity", rows.unused[-1]),
-    )
+def warn_of_no_limit(advertisers: Rows) -> None:
+    if advertisers.unused and "capacity" not in advertisers.cells:
+        _warn(
+            "%s gives no limit, so every capacity is 1. It has %s. To use one as the capacity, "
+            "rename it or pass an option such as %s",
+            advertisers.origin,
+            several(advertisers.unused),
+            column_option("capacity", advertisers.unused[-1]),
+        )
 
 
 def warn_of_odd_ids(origin: Origin, field: str, ids: Collection[str]) -> None:

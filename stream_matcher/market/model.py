@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stream_matcher.errors import InputError
+from stream_matcher.market.contracts import Contracts
+from stream_matcher.market.targeting import Audience, Targeting
 from stream_matcher.numerics.arrays import Floats, Indices, Ints
 
 MAX_CAPACITY = 10**12  # the ledger counts millionths of a unit in 64 bits
@@ -26,6 +28,23 @@ class Settings:
     overbook: bool = False
     dedupe_ms: int | None = None
     dedupe_limit: int = 1_000_000  # ids
+    attributes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Past traffic, in its order. A row is some impressions of one type that came together."""
+
+    period_start: Ints  # past period p has the rows from `period_start[p]` up to the next
+    type: Indices
+    count: Floats
+    # A row's impressions came between these shares of its period's length, or else of its traffic.
+    since: Floats
+    until: Floats
+
+    @property
+    def periods(self) -> int:
+        return len(self.period_start) - 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,7 +52,8 @@ class Market:
     """A bipartite graph of advertisers and impression types, with a forecast.
 
     Ids are sorted. Edges are sorted by type, then by falling `probability * weight`, so the order
-    of a file's rows changes nothing and a scan of a type's edges can stop early.
+    of a file's rows changes nothing and a scan of a type's edges can stop early. Only a market with
+    targeting has edges beyond these: those of audiences that its forecast lacks.
     """
 
     name: str
@@ -47,6 +67,9 @@ class Market:
     capacity: Ints
     profile: Floats = field(default_factory=lambda: np.zeros(0))  # sums to 1, or is empty
     settings: Settings = Settings()
+    contracts: Contracts | None = None
+    targeting: Targeting | None = None
+    history: History | None = None  # for the planner alone: a plan does not store it
 
     @cached_property
     def type_start(self) -> Ints:
@@ -56,6 +79,35 @@ class Market:
     @cached_property
     def type_index(self) -> dict[str, int]:
         return {name: index for index, name in enumerate(self.types)}
+
+    @cached_property
+    def advertiser_index(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.advertisers)}
+
+    @cached_property
+    def audience_index(self) -> dict[Audience | None, int]:
+        """The type of each audience that the forecast has."""
+        audiences = map(self.targeting.audience, self.types) if self.targeting else ()
+        return {audience: index for index, audience in enumerate(audiences)}
+
+    def find_type(self, name: str) -> int | None:
+        """The index of the type that an impression counts as, if the forecast has one."""
+        if self.targeting is None:
+            return self.type_index.get(name)
+        return self.audience_index.get(self.targeting.audience(name))
+
+    @cached_property
+    def is_sure(self) -> bool:
+        """Every offer succeeds."""
+        return bool(((self.targeting or self).probability == 1).all())
+
+    @cached_property
+    def highest_weight(self) -> Floats:
+        """Of each advertiser's edges."""
+        rules, highest = self.targeting, np.zeros(len(self.advertisers))
+        advertiser = rules.advertiser if rules else self.edge_advertiser
+        np.maximum.at(highest, advertiser, (rules or self).weight)
+        return highest
 
     @cached_property
     def horizon(self) -> int:
@@ -80,6 +132,7 @@ def build_market(
     probability: ArrayLike = 1.0,
     rate: ArrayLike = 1.0,
     capacity: ArrayLike = 1,
+    contracts: Contracts | None = None,
     profile: ArrayLike = (),
     settings: Settings = Settings(),
 ) -> Market:
@@ -105,6 +158,7 @@ def build_market(
         capacity=capacities[advertiser_order],
         profile=shares / shares.sum() if len(shares) else shares,
         settings=settings,
+        contracts=contracts and contracts[advertiser_order],
     )
 
 

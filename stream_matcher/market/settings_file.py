@@ -13,8 +13,10 @@ from zoneinfo import available_timezones
 from stream_matcher.errors import InputError
 from stream_matcher.market.events import MAX_ID_LENGTH, REPLAY_PREFIX
 from stream_matcher.market.files.columns import closest, plain_name
+from stream_matcher.market.files.options import CONTRACT_FIELDS, LOG_FIELDS, MARKET_FIELDS
 from stream_matcher.market.files.text import MAX_LINE_LENGTH, error_at, quoted, read_blocks
 from stream_matcher.market.model import MAX_DEDUPE_LIMIT, Settings
+from stream_matcher.market.targeting import MAX_ATTRIBUTES
 from stream_matcher.market.times import DAY_MS
 
 _UNITS_MS = {"w": 7 * DAY_MS, "d": DAY_MS, "h": 3_600_000, "m": 60_000, "s": 1000, "ms": 1}
@@ -92,6 +94,21 @@ def _id_count(value: object) -> int:
     return int(digits[0])
 
 
+def _attributes(value: object) -> tuple[str, ...]:
+    names = value.split(",") if isinstance(value, str) else value
+    if not isinstance(names, list) or not all(isinstance(n, str) and n.strip() for n in names):
+        raise InputError(f'{quoted(value)} is not a list of names, such as ["country", "device"]')
+    names = [name.strip() for name in names]
+    taken = set(map(plain_name, (*LOG_FIELDS, *MARKET_FIELDS, *CONTRACT_FIELDS)))
+    for name in names:
+        if plain_name(name) in taken or len(name) > MAX_ID_LENGTH:
+            raise InputError(f"the name {quoted(name)} is taken, or too long")
+        taken.add(plain_name(name))
+    if len(names) > MAX_ATTRIBUTES:
+        raise InputError(f"there are {len(names)}, and the limit is {MAX_ATTRIBUTES}")
+    return tuple(names)
+
+
 # Each key's field and parser.
 _KEYS: dict[str, tuple[str, Callable[[object], Any]]] = {
     "name": ("name", check_market_name),
@@ -102,9 +119,10 @@ _KEYS: dict[str, tuple[str, Callable[[object], Any]]] = {
     "overbook": ("overbook", _flag),
     "dedupe": ("dedupe_ms", parse_duration),
     "dedupe_limit": ("dedupe_limit", _id_count),
+    "attributes": ("attributes", _attributes),
 }
 # The first release ignored these keys, and a file that planned then must still plan.
-_IGNORED_IF_WRONG = ("dedupe", "dedupe_limit")
+_IGNORED_IF_WRONG = ("dedupe", "dedupe_limit", "attributes")
 
 
 def read_settings(path: Path, encoding: str | None) -> tuple[str | None, Settings]:

@@ -9,12 +9,13 @@ from typing import Any
 from stream_matcher.errors import InputError
 from stream_matcher.market.files.columns import Wanted, is_position
 from stream_matcher.market.files.numbers import NumberReader
-from stream_matcher.market.files.options import FileOptions
-from stream_matcher.market.files.rows import ID_FIELDS, Rows
+from stream_matcher.market.files.options import CONTRACT_FIELDS, FileOptions
+from stream_matcher.market.files.rows import Rows, is_id
 from stream_matcher.market.files.sources import open_source, read_rows
 from stream_matcher.market.files.workbook import Workbook
 from stream_matcher.market.folder import TABLE_NAMES
 from stream_matcher.market.model import MAX_CAPACITY
+from stream_matcher.market.money import MAX_AMOUNT
 from stream_matcher.numerics.arrays import Floats
 
 MAX_NUMBER = 1e15  # for weights, rates and shares: their sums and products stay finite
@@ -28,10 +29,16 @@ COLUMNS = {
 }
 # The columns that the edges may carry for another table, so that one sheet is a whole market.
 CARRIED = {"capacity": "advertisers", "rate": "types"}
+# The first release ignored these, in the edges and in the advertisers. So they never stop a file
+# that it could read.
+SALES_FIELDS = ("cpm", *CONTRACT_FIELDS)
 
 _NUMBERS: dict[str, dict[str, Any]] = {
     "probability": {"most": 1},
     "capacity": {"most": MAX_CAPACITY, "whole": True, "is_limit": True},
+    "total_capacity": {"most": MAX_CAPACITY, "whole": True, "is_limit": True},
+    "budget": {"most": MAX_AMOUNT, "is_budget": True, "is_limit": True},
+    "total_budget": {"most": MAX_AMOUNT, "is_budget": True, "is_limit": True},
 }
 
 logger = logging.getLogger(__name__)
@@ -46,15 +53,20 @@ class MarketTable:
     exists: bool
 
 
-def read_tables(files: Mapping[str, Path], options: FileOptions) -> dict[str, MarketTable]:
-    """Each table, from its own file or else from a sheet of the workbook that has the edges."""
+def read_tables(
+    files: Mapping[str, Path], options: FileOptions, attributes: tuple[str, ...] = ()
+) -> dict[str, MarketTable]:
+    """Each table, from its own file or else from a sheet of the workbook that has the edges.
+
+    With `attributes`, the edges have those columns in place of `type`.
+    """
     with open_source(files["edges"]) as source:
         book = source if isinstance(source, Workbook) else None
         sheets = _sheets(book, files) if book else {}
         present = {*files, *sheets}
 
         def batches(table: str) -> Iterator[Rows]:
-            wanted = _wanted(table, options, present)
+            wanted = _wanted(table, options, present, attributes)
             if table == "edges":
                 return source.read(wanted, options)
             if table in sheets:
@@ -69,14 +81,20 @@ def read_tables(files: Mapping[str, Path], options: FileOptions) -> dict[str, Ma
         }
 
 
-def carries(edges: Path, field: str, options: FileOptions) -> bool:
-    """Whether a file of edges has this column of another table."""
-    return field in next(read_rows(edges, _wanted("edges", options, set()), options)).cells
+def columns_of_edges(edges: Path, options: FileOptions, attributes: tuple[str, ...]) -> set[str]:
+    """The fields that a file of edges has."""
+    wanted = _wanted("edges", options, set(), attributes)
+    if attributes:
+        wanted = replace(wanted, optional=(*wanted.optional, "type"))
+    return set(next(read_rows(edges, wanted, options)).cells)
 
 
 def read_numbers(rows: Rows, names: list[str], options: FileOptions) -> dict[str, Floats]:
     """Raises `InputError` for a bad cell. All of a table's columns have one decimal mark."""
-    reader = NumberReader(rows, dict.fromkeys(["weight", "probability", *names]), options.decimal)
+    witnesses = ["weight", "probability", *names]
+    if not set(names).isdisjoint(SALES_FIELDS):
+        witnesses += ["cpm", "budget", "total_budget"]
+    reader = NumberReader(rows, dict.fromkeys(witnesses), options.decimal)
     return {
         name: reader.read(
             name,
@@ -105,17 +123,22 @@ def _sheets(book: Workbook, files: Mapping[str, Path]) -> dict[str, str]:
     return sheets
 
 
-def _wanted(table: str, options: FileOptions, present: set[str]) -> Wanted:
+def _wanted(
+    table: str, options: FileOptions, present: set[str], attributes: tuple[str, ...]
+) -> Wanted:
     required, optional = COLUMNS[table]
+    if table == "edges" and attributes:
+        required, optional = ("advertiser",), (*optional, *attributes)
     spellings = {}
     for name, spelling in options.columns.items():
         # A position is one table's alone. In another, it would be some other column.
         home = CARRIED[name] if CARRIED.get(name) in present else "edges"
         if any(map(is_position, spelling.split("+"))) and table not in (home, "profile"):
             continue
-        # The mapping of `type` is above all for the log, so a market's own column comes first.
-        spellings[name] = [name, spelling] if name == "type" else [spelling, name]
-    tentative = tuple(CARRIED) if table == "edges" else ()
+        # The mapping of a type is above all for the log, so a market's own column comes first.
+        is_for_log = name in ("type", *attributes)
+        spellings[name] = [name, spelling] if is_for_log else [spelling, name]
+    tentative = {"edges": (*CARRIED, *SALES_FIELDS), "advertisers": SALES_FIELDS}.get(table, ())
     return Wanted(required, optional, spellings, tentative, TABLE_NAMES[table], is_market=True)
 
 
@@ -125,7 +148,7 @@ def _whole(batches: Iterator[Rows]) -> Rows:
     for batch in batches:
         lines += batch.lines
         for name, column in batch.cells.items():
-            if name in ID_FIELDS:
+            if name in ("advertiser", "type"):
                 batch.require(name)
             opening.cells[name] += column
     return replace(opening, lines=lines)
@@ -135,5 +158,5 @@ def _with_numbers(table: str, rows: Rows, options: FileOptions, exists: bool) ->
     if table == "edges" and not rows.lines:
         raise InputError(f"{rows.origin}: the market has no edges")
     required, optional = COLUMNS[table]
-    names = [name for name in (*required, *optional) if name not in ID_FIELDS]
+    names = [name for name in (*required, *optional) if not is_id(name)]
     return MarketTable(rows, read_numbers(rows, names, options), exists)

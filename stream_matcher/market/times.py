@@ -10,7 +10,7 @@ DAY_MS = 86_400_000
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
 _FIRST_MONDAY_MS = 4 * DAY_MS
-_LAST_MS = 221_845_392_000_000  # the year 9000, so that any window's end is still a date
+LAST_MS = 221_845_392_000_000  # the year 9000, so that any window's end is still a date
 _SECONDS_BELOW = 1e11  # as seconds the year 5138, as milliseconds 1973
 _MICROSECONDS = (10**15, 10**16)  # the years 2001 to 2286
 _NANOSECONDS = (10**18, 10**19)
@@ -31,7 +31,7 @@ def parse_time(value: str | float | datetime, zone: tzinfo = UTC, *, stamps: boo
         time_ms = _milliseconds(value, zone, stamps)
     except (ValueError, OverflowError):
         raise ValueError(f"{value!r:.80} is not ISO 8601 or an epoch time") from None
-    if not 0 <= time_ms < _LAST_MS:
+    if not 0 <= time_ms < LAST_MS:
         raise ValueError(f"{value!r:.80} is not between the years 1970 and 9000")
     return time_ms
 
@@ -110,14 +110,26 @@ def window(time_ms: int, length_ms: int, timezone: str) -> tuple[int, int]:
     """
     zone = ZoneInfo(timezone)
     offset_ms = _offset_ms((_EPOCH + time_ms * _MILLISECOND).astimezone(zone))
-    origin_ms = _FIRST_MONDAY_MS if length_ms % (7 * DAY_MS) == 0 else 0
     clock_ms = time_ms + offset_ms
-    start_ms = clock_ms - (clock_ms - origin_ms) % length_ms
+    start_ms = clock_ms - (clock_ms - _origin_ms(length_ms)) % length_ms
     if length_ms <= 3_600_000:
         return start_ms - offset_ms, start_ms - offset_ms + length_ms
     # A clock change can move a boundary across the time, so look at the neighbours too.
     bounds = [_from_clock(start_ms + step * length_ms, zone) for step in (-1, 0, 1, 2)]
     return max(b for b in bounds if b <= time_ms), min(b for b in bounds if b > time_ms)
+
+
+def window_number(time_ms: int, length_ms: int, timezone: str) -> int:
+    """A number for the window that holds a time, which rises by 1 from each to the next."""
+    middle_ms = sum(window(time_ms, length_ms, timezone)) // 2
+    if length_ms <= 3_600_000:
+        return (middle_ms - length_ms // 2) // length_ms
+    offset_ms = _offset_ms((_EPOCH + middle_ms * _MILLISECOND).astimezone(ZoneInfo(timezone)))
+    return (middle_ms + offset_ms - _origin_ms(length_ms)) // length_ms
+
+
+def _origin_ms(length_ms: int) -> int:
+    return _FIRST_MONDAY_MS if length_ms % (7 * DAY_MS) == 0 else 0
 
 
 def _from_clock(clock_ms: int, zone: tzinfo) -> int:

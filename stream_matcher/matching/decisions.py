@@ -41,9 +41,8 @@ class DecisionWriter:
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        # `NO_EDGE` is -1, which picks the last entry of each.
+        # `NOBODY` is -1, which picks the last entry.
         self._advertisers = np.array([*plan.market.advertisers, None], dtype=object)
-        self._edge_advertiser = np.append(plan.market.edge_advertiser, np.int32(-1))
 
     def describe(
         self, decided: Decided, ids: Sequence[str], types: Sequence[str]
@@ -59,7 +58,7 @@ class DecisionWriter:
                 self._periods(decided),
                 self._positions(decided),
                 _STATUSES[result].tolist(),
-                self._advertisers[self._edge_advertiser[decided.edge]].tolist(),
+                self._advertisers[decided.advertiser].tolist(),
                 decided.value.tolist(),
                 repeat(self._plan.hash),
                 _REASONS[result].tolist(),

@@ -62,6 +62,16 @@ class RecentIds:
         window_ms = settings.dedupe_ms or 0
         return IdTable(self._entries, self._slots, self._cursor, window_ms, settings.dedupe_limit)
 
+    def mark_duplicates(
+        self, settings: Settings, ids: Sequence[str], has_id: Flags | None, times_ms: Ints
+    ) -> Flags:
+        """For a batch that is only counted, and not decided."""
+        marks = np.zeros(len(ids), dtype=np.bool_)
+        if settings.dedupe_ms is not None:
+            table, counters = self.table(settings, len(ids)), np.zeros(COUNT_EVICTED_IDS + 1)
+            _mark(table, digest_ids(ids, has_id), times_ms, counters, marks)
+        return marks
+
     def take_unsaved(self) -> Ints:
         """The newest entries, as far as they were added since the last call."""
         saved = max(0, len(self) - int(self._cursor[_UNSAVED]))
@@ -116,10 +126,7 @@ def is_duplicate(table: IdTable, digest: int, time_ms: int, counters: Floats) ->
 
 
 @kernel
-def mark_duplicates(
-    table: IdTable, digests: Ints, times_ms: Ints, counters: Floats, marks: Flags
-) -> None:
-    """`is_duplicate` for a batch that is only counted, and not decided."""
+def _mark(table: IdTable, digests: Ints, times_ms: Ints, counters: Floats, marks: Flags) -> None:
     for index in range(len(digests)):
         marks[index] = is_duplicate(table, digests[index], times_ms[index], counters)
 

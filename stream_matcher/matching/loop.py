@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_matcher.matching import periods
-from stream_matcher.matching.counters import count_closed_period, count_impression
+from stream_matcher.matching.counters import COUNTER_CELLS, count_closed_period, count_impression
 from stream_matcher.matching.dedupe import IdTable, is_duplicate
 from stream_matcher.matching.draws import OUTCOME_STREAM, TIE_STREAM, draw, period_key
+from stream_matcher.matching.graph import UNKNOWN
 from stream_matcher.matching.ledger import END_MS, PERIOD, POSITION, SERIAL, Ledger, charge, refill
 from stream_matcher.matching.results import (
     BACKFILL_OFFERED,
@@ -28,9 +29,9 @@ from stream_matcher.matching.rule import (
     Arrival,
     Graph,
     Rule,
-    advertiser_of,
     has_room,
     probability_of,
+    take_room,
 )
 from stream_matcher.matching.rule_calls import prefetch_rule, propose
 from stream_matcher.matching.rules.greedy import best_available, first_available
@@ -39,7 +40,6 @@ from stream_matcher.numerics.compiled import inlined, kernel
 from stream_matcher.numerics.prefetch import prefetch
 from stream_matcher.registry import PolicyError
 
-UNKNOWN = -1  # in place of a type's index
 NO_POSITION = -1
 
 # The rows of the loop's input and output, which have a column for each impression.
@@ -56,6 +56,9 @@ class LoopSettings(NamedTuple):
     backfill: bool
     feedback: bool  # offers wait for real outcomes
     max_period_jump: int
+    lp_value: float  # of the period that is open
+    rule_remembers: bool
+    rule_takes_any_type: bool
 
 
 @kernel
@@ -68,14 +71,16 @@ def decide_all(
     offers_left: int,
     arrivals: Ints,
     results: Ints,
+    first: int,
+    stop: int,
     counters: Floats,
-) -> None:
-    """Decide the impressions in order. At most `offers_left` of them become offers."""
+) -> int:
+    """Decide these columns of the arrivals, in order. Returns how many offers may still be made."""
     clock = ledger.clock
     key = period_key(settings.seed, clock[PERIOD])
     graph.cache[CACHE_IS_VALID] = False  # outcomes and recovery change the ledger between batches
-    for index in range(arrivals.shape[1]):
-        if len(graph.advertiser) > _CACHED_EDGES and index + 3 * _LOOKAHEAD < arrivals.shape[1]:
+    for index in range(first, stop):
+        if len(graph.advertiser) > _CACHED_EDGES and index + 3 * _LOOKAHEAD < stop:
             _look_ahead(rule, graph, ledger, arrivals, index, key)
         time_ms, period = arrivals[IN_TIME_MS, index], arrivals[IN_PERIOD, index]
         end_ms = arrivals[IN_END_MS, index]
@@ -88,9 +93,10 @@ def decide_all(
         is_late = False
         if periods.ends_period(clock, time_ms, period, end_ms):
             if clock[SERIAL] > 0:
-                count_closed_period(counters, ledger.value[0], clock[POSITION], settings.horizon)
+                volume = clock[POSITION] / settings.horizon
+                count_closed_period(counters, ledger.value[0], settings.lp_value, volume)
             periods.begin_period(clock, period, end_ms)
-            refill(ledger, graph)
+            refill(ledger, graph, settings.rule_remembers)
             key = period_key(settings.seed, clock[PERIOD])
         else:
             is_late = periods.is_late(clock, time_ms, period, end_ms)
@@ -99,14 +105,20 @@ def decide_all(
             arrivals[IN_TYPE, index], key, clock[POSITION], periods.elapsed(clock, time_ms)
         )
         result, edge = _decide(rule, graph, settings, ledger, arrival, offers_left > 0)
-        value = graph.weight[edge] if result == MATCHED else 0.0
-        ledger.value[0] += value
+        value = 0.0
+        if result == MATCHED:
+            value = graph.weight[edge]
+            ledger.value[0] += value
+            counters[COUNTER_CELLS + graph.advertiser[edge]] += value
+            if arrival.type >= graph.planned_types:
+                ledger.value[1] += value
         offers_left -= OFFERED <= result <= BACKFILL_OFFERED
         count_impression(counters, result, value, is_late)
         results[OUT_RESULT, index], results[OUT_EDGE, index] = result, edge
         results[OUT_PERIOD, index], results[OUT_END_MS, index] = clock[PERIOD], clock[END_MS]
         results[OUT_POSITION, index], results[OUT_SERIAL, index] = clock[POSITION], clock[SERIAL]
         clock[POSITION] += 1
+    return offers_left
 
 
 @inlined
@@ -127,7 +139,7 @@ def _look_ahead(
     soon = Arrival(arrivals[IN_TYPE, index + _LOOKAHEAD], key, position + _LOOKAHEAD, -1.0)
     later = Arrival(arrivals[IN_TYPE, index + 2 * _LOOKAHEAD], key, position + 2 * _LOOKAHEAD, -1.0)
     prefetch(graph.type_start, arrivals[IN_TYPE, index + 3 * _LOOKAHEAD])
-    if soon.type != UNKNOWN and later.type != UNKNOWN:
+    if min(soon.type, later.type) != UNKNOWN and max(soon.type, later.type) < graph.planned_types:
         prefetch(ledger.arrived, later.type)
         prefetch(graph.advertiser, graph.type_start[later.type])
         prefetch_rule(rule, graph, ledger.rule_room, ledger.rule_state, soon, later)
@@ -144,8 +156,13 @@ def _decide(
 ) -> tuple[int, int]:
     if arrival.type == UNKNOWN:
         return UNKNOWN_TYPE, NO_EDGE
-    ledger.arrived[arrival.type] += 1
-    wanted = propose(rule, graph, ledger.rule_room, ledger.rule_state, arrival)
+    is_planned = arrival.type < graph.planned_types
+    if is_planned:
+        ledger.arrived[arrival.type] += 1
+    if is_planned or settings.rule_takes_any_type:
+        wanted = propose(rule, graph, ledger.rule_room, ledger.rule_state, arrival)
+    else:
+        wanted = best_available(graph, ledger.rule_room, arrival, TIE_STREAM)
     first, stop = graph.type_start[arrival.type], graph.type_start[arrival.type + 1]
     if wanted != NO_EDGE and not first <= wanted < stop:
         raise PolicyError("a rule's propose must return an edge of the arriving type, or NO_EDGE")
@@ -156,24 +173,23 @@ def _decide(
         # The rule's view moves as if there were no backfill, which is what keeps its guarantee.
         is_immediate = wanted != NO_EDGE and not _awaits_outcome(graph, settings, wanted)
         if is_immediate and _succeeds(graph, wanted, arrival):
-            ledger.rule_room[graph.advertiser[wanted]] -= UNIT
+            take_room(graph, ledger.rule_room, wanted, 1, UNIT)
         if wanted == NO_EDGE or not has_room(graph, ledger.room, wanted):
             edge = best_available(graph, ledger.room, arrival, TIE_STREAM)
     if edge == NO_EDGE:
         is_full = first_available(graph, ledger.room, arrival.type) == NO_EDGE
         return NO_CAPACITY if is_full else DECLINED, NO_EDGE
 
-    advertiser = advertiser_of(graph, edge)
     if _awaits_outcome(graph, settings, edge):
         if not may_offer:
             return DECLINED, NO_EDGE
-        ledger.room[advertiser] -= graph.hold[edge]
+        take_room(graph, ledger.room, edge, 1, graph.hold[edge])
         if settings.backfill and edge == wanted:
-            ledger.rule_room[advertiser] -= graph.hold[edge]
+            take_room(graph, ledger.rule_room, edge, 1, graph.hold[edge])
         return OFFERED if edge == wanted else BACKFILL_OFFERED, edge
     if not _succeeds(graph, edge, arrival):
         return MISSED, edge
-    return MATCHED if charge(ledger, graph, advertiser) else OVERSPENT, edge
+    return MATCHED if charge(ledger, graph, edge) else OVERSPENT, edge
 
 
 @inlined

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import msgspec
 
+from stream_matcher.market.contracts import UNLIMITED
 from stream_matcher.market.events import Decision
 
 # These three are stored in the changelog, by position.
@@ -30,12 +31,13 @@ class Settled(msgspec.Struct, tag="settled", array_like=True):
     number: int
 
 
-class Leftover(msgspec.Struct, tag="leftover", array_like=True):
-    """The matches that an advertiser with open offers can still get in a period that has ended."""
+class Leftover(msgspec.Struct, tag="leftover", array_like=True, omit_defaults=True):
+    """What an advertiser with open offers can still spend in a period that has ended."""
 
     serial: int
     advertiser: str
-    units: int
+    units: int  # matches
+    money: int = UNLIMITED
 
 
 Entry = Offer | Settled | Leftover
@@ -47,7 +49,7 @@ class OfferBook:
     def __init__(self) -> None:
         self.journal: list[Entry] = []
         self.next_number = 0
-        self.leftovers: dict[tuple[int, str], int] = {}
+        self.leftovers: dict[tuple[int, str], Leftover] = {}
         self._open: OrderedDict[int, Offer] = OrderedDict()
         self._by_id: dict[str, deque[Offer]] = {}
         self._counts: Counter[tuple[int, str]] = Counter()
@@ -68,7 +70,7 @@ class OfferBook:
 
     def entries(self) -> list[Entry]:
         """The shortest journal that rebuilds this book."""
-        return [*self, *(Leftover(*key, units) for key, units in self.leftovers.items())]
+        return [*self, *self.leftovers.values()]
 
     def record(self, entry: Entry) -> None:
         self.journal.append(entry)
@@ -81,7 +83,7 @@ class OfferBook:
             self._counts[entry.serial, entry.advertiser] += 1
             self.next_number = entry.number + 1
         elif isinstance(entry, Leftover):
-            self.leftovers[entry.serial, entry.advertiser] = entry.units
+            self.leftovers[entry.serial, entry.advertiser] = entry
         else:
             self._remove(self._open.pop(entry.number))
 

@@ -10,14 +10,22 @@ Numba compiles these of its methods into the loop, once for each class of rule:
     Prefetches what `propose` will read for two coming arrivals, and changes nothing. Each arrival
     comes first as `later` and then as `soon`, so a chain of reads can go in two steps.
 
-A rule that remembers something through a period is also a `StatefulRule`.
+A rule that remembers something through a period is also a `StatefulRule`. Two attributes are
+optional, and false if a rule lacks them:
+
+`remembers`
+    Its state is kept when a period ends, and not zeroed.
+`takes_any_type`
+    It reads only the graph, so it can decide a type that the forecast lacked. For any other rule,
+    greedy decides those. They occur only in a market with targeting.
 """
 
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from stream_matcher.numerics.arrays import Bytes, Floats, Indices, Ints
+from stream_matcher.market.contracts import BUDGET, TOTAL_BUDGET, TOTAL_CAPACITY
+from stream_matcher.numerics.arrays import Bytes, Flags, Floats, Indices, Ints
 from stream_matcher.numerics.compiled import inlined
 
 NO_EDGE = -1
@@ -44,6 +52,12 @@ class Graph(NamedTuple):
     is_sure: bool  # every probability is 1, so that array need not be read
     overbooks: bool  # or else every hold is `UNIT`
     cache: Floats  # a rule's scratch, which is never saved and so must change no decision
+    planned_types: int  # any others were added for audiences that the forecast lacked
+    # With contracts, `room` has a row for each of `LIMITS`, laid end to end.
+    has_contracts: bool
+    cost: Ints  # of a match on each edge, in units of money
+    in_flight: Flags  # for each advertiser, at the impression's time
+    allowance: Ints  # each limit in the impression's period, laid out like `room`
 
 
 class Arrival(NamedTuple):
@@ -86,7 +100,36 @@ def probability_of(graph: Graph, edge: int) -> float:
 
 @inlined
 def has_room(graph: Graph, room: Ints, edge: int) -> bool:
-    return bool(room[advertiser_of(graph, edge)] >= hold_of(graph, edge))
+    """Whether the edge's advertiser is in flight, and an offer fits each of its limits."""
+    advertiser = advertiser_of(graph, edge)
+    fits = room[advertiser] >= hold_of(graph, edge)
+    if graph.has_contracts:
+        fits &= graph.in_flight[advertiser] & (room[cell(graph, TOTAL_CAPACITY, advertiser)] > 0)
+        fits &= money_left(graph, room, advertiser) >= graph.cost[np.uint64(edge)]
+    return bool(fits)
+
+
+@inlined
+def take_room(graph: Graph, room: Ints, edge: int, matches: int, hold: int) -> None:
+    """Take the room for some matches, of which each takes `hold` of the period's capacity."""
+    advertiser = advertiser_of(graph, edge)
+    room[advertiser] -= matches * hold
+    if graph.has_contracts:
+        room[cell(graph, TOTAL_CAPACITY, advertiser)] -= matches
+        room[cell(graph, BUDGET, advertiser)] -= matches * graph.cost[edge]
+        room[cell(graph, TOTAL_BUDGET, advertiser)] -= matches * graph.cost[edge]
+
+
+@inlined
+def money_left(graph: Graph, room: Ints, advertiser: np.uint32) -> int:
+    of_period = room[cell(graph, BUDGET, advertiser)]
+    return int(min(of_period, room[cell(graph, TOTAL_BUDGET, advertiser)]))
+
+
+@inlined
+def cell(graph: Graph, limit: int, advertiser: np.uint32) -> np.uint64:
+    """Where one limit of one advertiser stands in `room`."""
+    return np.uint64(limit * len(graph.capacity) + advertiser)
 
 
 @inlined

@@ -3,19 +3,22 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 from itertools import takewhile
 
 import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stream_matcher.market.contracts import BUDGET, CAPACITY, TOTAL_CAPACITY, UNLIMITED
 from stream_matcher.market.events import Decision
-from stream_matcher.matching.counters import COUNT_CLOSED_VALUE, COUNT_VALUE
+from stream_matcher.market.money import cost_in_units
+from stream_matcher.matching.carry_over import Accounts, Departed, carry_contracts, carry_matches
+from stream_matcher.matching.counters import COUNT_CLOSED_VALUE, COUNT_VALUE, COUNTER_CELLS
 from stream_matcher.matching.decisions import DecisionWriter
 from stream_matcher.matching.dedupe import RecentIds
 from stream_matcher.matching.engine import NO_LIMIT, Decided, Engine
-from stream_matcher.matching.ledger import POSITION, SERIAL
+from stream_matcher.matching.ledger import POSITION, SERIAL, reset_room
 from stream_matcher.matching.offers import Leftover, Offer, OfferBook, Settled
 from stream_matcher.matching.plan import Plan
 from stream_matcher.matching.results import BACKFILL_OFFERED, MATCHED, OFFERED
@@ -31,13 +34,6 @@ class Limits:
     max_pending_offers: int = NO_LIMIT
 
 
-class Departed(msgspec.Struct, array_like=True):
-    """The spend of advertisers that a new plan dropped, in case the next brings them back."""
-
-    serial: int = 0
-    spent: dict[str, int] = {}
-
-
 class MarketState:
     """A pure state machine: time is always an argument."""
 
@@ -45,8 +41,10 @@ class MarketState:
         self.plan = plan
         self.offers = OfferBook()
         self.departed = Departed()
+        self.accounts: Accounts = {}
+        self.changed_accounts: set[str] = set()  # until they are saved
         self._limits = limits
-        self._makes_offers = feedback and bool((plan.market.probability < 1).any())
+        self._makes_offers = feedback and not plan.market.is_sure
         self.engine = Engine(plan, feedback=feedback, max_period_jump=limits.max_period_jump)
         self._writer = DecisionWriter(plan)
 
@@ -69,9 +67,9 @@ class MarketState:
         `has_id` is false where an id is not the impression's own. Offers time out from `now_ms`.
         """
         has_offers = self._makes_offers or len(self.offers) > 0
-        before = (self.serial, self.engine.ledger.spent.copy()) if has_offers else None
+        before = (self.serial, self._left()) if has_offers else None
         decided = self.engine.decide(
-            self.engine.type_indices(types),
+            self.engine.types.indices(types),
             times_ms=times_ms,
             periods=periods,
             ids=ids,
@@ -105,24 +103,9 @@ class MarketState:
 
     def continue_from(self, old: "MarketState") -> None:
         """Go on, in mid-period, from where the market stood under another plan."""
-        ledger, was = self.engine.ledger, old.engine.ledger
-        market, old_market = self.plan.market, old.plan.market
-        spent = dict(old.departed.spent) if old.departed.serial == old.serial else {}
-        # Names seldom change, and looking them all up would hold back a large market's decisions.
-        if market.advertisers == old_market.advertisers:
-            ledger.spent[:] = was.spent
-        else:
-            spent |= _by_name(old_market.advertisers, was.spent)
-            _fill(ledger.spent, self._advertiser_index, spent)
-        self.departed = Departed(
-            old.serial, {name: n for name, n in spent.items() if name not in self._advertiser_index}
-        )
-        if market.types == old_market.types:
-            ledger.arrived[:] = was.arrived
-        else:
-            _fill(ledger.arrived, market.type_index, _by_name(old_market.types, was.arrived))
-        ledger.value[:] = was.value
-        self._continue_period(was.clock, old.offers, old.engine.recent_ids)
+        self.departed = carry_matches(old.engine, old.departed, self.engine)
+        self.accounts = carry_contracts(old.engine, old.accounts, self.engine)
+        self._continue_period(old.engine.ledger.clock, old.offers, old.engine.recent_ids)
 
     def begin_period(self, time_ms: int, period: int) -> None:
         """Before the first impression, open the period that one with these fields would open."""
@@ -133,41 +116,41 @@ class MarketState:
 
     def continue_from_lost_plan(self, clock: Ints, offers: OfferBook, ids: RecentIds) -> None:
         """Go on from a plan that is lost. Its spend cannot be told apart, so all count as full."""
-        if clock[SERIAL]:
-            self.engine.ledger.spent[:] = self.plan.market.capacity
-        self._continue_period(clock, offers, ids)
+        self._continue_period(clock, offers, ids, is_full=bool(clock[SERIAL]))
 
     def count_as_full(self) -> None:
         """Let no advertiser spend any more in this period."""
         self.continue_from_lost_plan(self.engine.ledger.clock, self.offers, self.engine.recent_ids)
 
-    def _continue_period(self, clock: Ints, offers: OfferBook, ids: RecentIds) -> None:
+    def _continue_period(
+        self, clock: Ints, offers: OfferBook, ids: RecentIds, *, is_full: bool = False
+    ) -> None:
+        engine, ledger = self.engine, self.engine.ledger
         if self.plan.market.settings.dedupe_ms is not None:
-            self.engine.recent_ids = ids
-        ledger = self.engine.ledger
+            engine.recent_ids = ids
         ledger.clock[:] = clock
-        ledger.room[:] = ledger.rule_room[:] = (self.plan.market.capacity - ledger.spent) * UNIT
+        if engine.calendar and clock[SERIAL]:
+            start_ms = engine.period_start_ms
+            period = None if start_ms is None else engine.calendar.number(start_ms)
+            ledger.allowance[:] = engine.calendar.allowance(period).ravel()
+        if is_full:
+            ledger.used[:] = np.where(ledger.allowance == UNLIMITED, 0, ledger.allowance)
+        reset_room(ledger)
         self.offers = offers
         for offer in offers:
-            self._move_room(offer, -offer.hold)
-        if isinstance(self.plan.rule, StatefulRule):
-            self.plan.rule.resume(
-                ledger.rule_state, np.minimum(ledger.spent, self.plan.market.capacity)
-            )
-
-    @cached_property
-    def _advertiser_index(self) -> dict[str, int]:
-        return {name: index for index, name in enumerate(self.plan.market.advertisers)}
+            self._hold(offer, 1)
+        if isinstance(rule := engine.stage.rule, StatefulRule):
+            rule.resume(ledger.rule_state, np.minimum(ledger.spent, self.plan.market.capacity))
 
     def _open_offers(self, decided: Decided, decisions: list[Decision], now_ms: int) -> None:
-        market, result = self.plan.market, decided.result
+        market, graph, result = self.plan.market, decided.graph, decided.result
         rows = np.flatnonzero((result == OFFERED) | (result == BACKFILL_OFFERED))
         edges = decided.edge[rows]
         for row, advertiser, weight, hold, serial, kind in zip(
             rows.tolist(),
-            market.edge_advertiser[edges].tolist(),
-            market.weight[edges].tolist(),
-            self.engine.graph.hold[edges].tolist(),
+            graph.advertiser[edges].tolist(),
+            graph.weight[edges].tolist(),
+            graph.hold[edges].tolist(),
             decided.serial[rows].tolist(),
             result[rows].tolist(),
             strict=True,
@@ -185,58 +168,95 @@ class MarketState:
                 )
             )
 
-    def _note_leftovers(self, decided: Decided, first_serial: int, first_spent: Ints) -> None:
+    def _note_leftovers(self, decided: Decided, first_serial: int, first_left: Ints) -> None:
         """The ledger has forgotten the periods that this batch ended, which offers still need."""
-        market = self.plan.market
-        is_match = decided.result == MATCHED
-        matched = market.edge_advertiser[decided.edge[is_match]]
-        in_batch = Counter(zip(decided.serial[is_match].tolist(), matched.tolist(), strict=True))
+        market, rows = self.plan.market, np.flatnonzero(decided.result == MATCHED)
+        matches: Counter[tuple[int, int]] = Counter()
+        money: Counter[tuple[int, int]] = Counter()
+        owners = zip(decided.serial[rows].tolist(), decided.advertiser[rows].tolist(), strict=True)
+        for owner, cost in zip(owners, cost_in_units(decided.value[rows]).tolist(), strict=True):
+            matches[owner] += 1
+            money[owner] += cost
         for serial, name in self.offers.without_leftover():
             if serial == self.serial:
                 continue
-            units, index = 0, self._advertiser_index.get(name)
+            leftover, index = Leftover(serial, name, 0), market.advertiser_index.get(name)
             if index is not None:
-                earlier = first_spent[index] if serial == first_serial else 0
-                units = int(market.capacity[index] - earlier) - in_batch[serial, index]
-            self.offers.record(Leftover(serial, name, units))
+                is_first = serial == first_serial
+                units = first_left[CAPACITY, index] if is_first else market.capacity[index]
+                leftover.units = int(units) - matches[serial, index]
+                if market.contracts:
+                    funds = (
+                        first_left[BUDGET, index] if is_first else market.contracts.budget[index]
+                    )
+                    leftover.money = int(funds) - money[serial, index]
+            self.offers.record(leftover)
+
+    def _left(self) -> Ints:
+        """What is not yet spent of each limit."""
+        ledger = self.engine.ledger
+        return ledger.by_limit(ledger.allowance - ledger.used)
 
     def _charge(self, offer: Offer) -> bool:
-        """Spend a unit of the offer's own period, if the advertiser has one left."""
+        """Spend a match of the offer's own period, if that fits the advertiser's limits."""
         ledger, counters = self.engine.ledger, self.engine.counters
+        index = self.plan.market.advertiser_index.get(offer.advertiser)
+        amounts = self._amounts(offer)
+        if any(ledger.used[at] + amount > ledger.allowance[at] for at, amount in amounts.items()):
+            return False
         if offer.serial == self.serial:
-            index = self._advertiser_index.get(offer.advertiser)
-            if index is None or ledger.spent[index] >= self.plan.market.capacity[index]:
+            if index is None:
                 return False
-            ledger.spent[index] += 1
             ledger.value[0] += offer.weight
-            self._move_room(offer, -UNIT)
         else:
-            units = self.offers.leftovers.get((offer.serial, offer.advertiser), 0)
-            if units <= 0:
+            left, cost = self.offers.leftovers.get((offer.serial, offer.advertiser)), _cost(offer)
+            if left is None or left.units <= 0 or left.money < cost:
                 return False
-            self.offers.record(Leftover(offer.serial, offer.advertiser, units - 1))
+            money = left.money if left.money == UNLIMITED else left.money - cost
+            self.offers.record(Leftover(left.serial, left.advertiser, left.units - 1, money))
             counters[COUNT_CLOSED_VALUE] += offer.weight
+        for at, amount in amounts.items():
+            ledger.used[at] += amount
+        self._hold(msgspec.structs.replace(offer, hold=UNIT), 1)
         counters[COUNT_VALUE] += offer.weight
+        if index is not None:
+            counters[COUNTER_CELLS + index] += offer.weight
+        if (account := self.accounts.get(offer.advertiser)) and index is None:
+            account.total_matches += 1
+            account.total_money += _cost(offer)
+            self.changed_accounts.add(offer.advertiser)
         return True
 
     def _close(self, offer: Offer, reason: str | None) -> Decision:
-        self._move_room(offer, offer.hold)
+        self._hold(offer, -1)
         self.offers.record(Settled(offer.number))
         return offer.missed(reason)
 
-    def _move_room(self, offer: Offer, change: int) -> None:
-        index = self._advertiser_index.get(offer.advertiser)
-        if offer.serial == self.serial and index is not None:
-            self.engine.ledger.room[index] += change
+    def _hold(self, offer: Offer, times: int) -> None:
+        """Take an offer's room, or with -1 give it back."""
+        ledger = self.engine.ledger
+        for at, amount in self._amounts(offer).items():
+            change = times * (offer.hold if at < len(ledger.spent) else amount)
+            ledger.room[at] -= change
             if self.plan.backfill and not offer.is_backfill:
-                self.engine.ledger.rule_room[index] += change
+                ledger.rule_room[at] -= change
+
+    def _amounts(self, offer: Offer) -> dict[int, int]:
+        """What a match takes of each limit that the ledger still has, by that limit's cell."""
+        market = self.plan.market
+        index = market.advertiser_index.get(offer.advertiser)
+        if index is None:
+            return {}
+        amounts = [1, _cost(offer)] * 2 if market.contracts else [1]
+        first = CAPACITY if offer.serial == self.serial else TOTAL_CAPACITY
+        count = len(market.advertisers)
+        return {limit * count + index: amounts[limit] for limit in range(first, len(amounts))}
 
 
-def _by_name(names: Sequence[str], counts: Ints) -> dict[str, int]:
-    used = np.flatnonzero(counts)
-    return dict(zip(map(names.__getitem__, used.tolist()), counts[used].tolist(), strict=True))
+def _cost(offer: Offer) -> int:
+    return _cost_of_weight(offer.weight)
 
 
-def _fill(counts: Ints, index: dict[str, int], by_name: dict[str, int]) -> None:
-    kept = [name for name in by_name if name in index]
-    counts[[index[name] for name in kept]] = [by_name[name] for name in kept]
+@lru_cache(maxsize=4096)
+def _cost_of_weight(weight: float) -> int:
+    return int(cost_in_units(weight))

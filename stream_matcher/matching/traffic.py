@@ -30,6 +30,6 @@ def share_due(cumulative: Floats, elapsed: float) -> float:
 
 
 @inlined
-def volume_ratio(seen: int, due: float) -> float:
+def volume_ratio(seen: float, due: float) -> float:
     """The real volume over the forecast, judged from the impressions seen and those due."""
     return (seen + _PRIOR_IMPRESSIONS) / (due + _PRIOR_IMPRESSIONS)

@@ -55,7 +55,7 @@ class TimeReader:
         self._all_cells = all_cells
         self._is_first = True
 
-    def read(self, rows: Rows) -> Ints:
+    def read(self, rows: Rows, called: str = "time") -> Ints:
         """Milliseconds, or `NO_TIME`. Raises `InputError`, with the line, for any other cell."""
         cells = rows.cells["time"]
         if not self._pattern and (times_ms := _times_with_offsets(cells)) is not None:
@@ -71,7 +71,9 @@ class TimeReader:
             try:
                 distinct[cell] = read_one(cell, rows)
             except ValueError as error:
-                raise rows.error(cells.index(cell), f"the time {quoted(cell)} {error}") from None
+                raise rows.error(
+                    cells.index(cell), f"the {called} {quoted(cell)} {error}"
+                ) from None
         return np.fromiter(map(distinct.__getitem__, cells), np.int64, len(cells))
 
     def _read_plain(self, cell: Cell, rows: Rows) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 from stream_matcher.market import mapping
 from stream_matcher.market.events import MAX_ID_LENGTH
 from stream_matcher.market.files.options import FileOptions
-from stream_matcher.market.files.rows import ID_FIELDS, Cell, Percent, Rows
+from stream_matcher.market.files.rows import Cell, Percent, Rows, is_id
 from stream_matcher.market.files.text import quoted
 
 
@@ -16,17 +16,17 @@ def make_column(rows: Rows, name: str, parts: list[list[Any]], options: FileOpti
     if len(parts) > 1:
         return _joined(rows, name, parts, options)
     (values,) = parts
-    if name in ID_FIELDS:
+    if is_id(name):
         return values if _are_names(values) else _each(rows, name, values, mapping.read_name)
     return values if _are_ascii(values) else _each(rows, name, values, _cell)
 
 
 def _joined(rows: Rows, name: str, parts: list[list[Any]], options: FileOptions) -> list[Any]:
-    separator = options.type_separator if name in ID_FIELDS else " "
+    separator = options.type_separator if is_id(name) else " "
     is_time = name == "time" and not options.date_pattern  # a pattern says what the parts are
 
     def join(values: Iterable[Any]) -> str | None:
-        if name in ID_FIELDS:
+        if is_id(name):
             return mapping.read_name(mapping.join(values, separator))
         return (mapping.join_time(values) if is_time else mapping.join(values, separator)) or ""
 

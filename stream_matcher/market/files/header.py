@@ -12,7 +12,7 @@ from statistics import mode
 from typing import NamedTuple
 
 from stream_matcher.market.files.columns import Wanted, plain_name
-from stream_matcher.market.files.rows import ID_FIELDS
+from stream_matcher.market.files.rows import is_id
 from stream_matcher.market.files.text import Grid, Origin, error_at, place, quoted
 
 MAX_TITLE_LINES = 50
@@ -70,7 +70,7 @@ def find_header(
             cause += ". If those are several, pass the --delimiter"
         advice = "" if no_header or is_named else ". If the file has no header, pass --no-header"
         raise error_at(origin, header.line, cause + advice)
-    if len(header.names) == 1 and not delimiter and wanted.required[0] not in ID_FIELDS:
+    if len(header.names) == 1 and not delimiter and not is_id(wanted.fields[0]):
         header = replace(header, delimiter=ONE_COLUMN)
     return header if is_text else replace(header, delimiter=None)
 

@@ -12,7 +12,10 @@ from stream_matcher.market.files.text import quoted, several
 _WORDS = {
     "weight": "bid price value cpm ecpm cpc cpa revenue payout",
     "probability": "p prob ctr cvr chance clickthrough",
-    "capacity": "cap budget goal limit quota booked",
+    "capacity": "cap goal limit quota booked",
+    "budget": "spend",
+    "start": "startdate begin",
+    "end": "enddate",
     "rate": "forecast volume traffic arrivals inventory avails impressions",
     "time": "ts date datetime timestamp",
     "count": "count cnt n impressions impr imps views pageviews requests hits volume quantity qty",

@@ -17,6 +17,7 @@ from stream_matcher.market.files.text import quoted
 from stream_matcher.numerics.arrays import Flags, Floats
 
 _CURRENCY = r"(?:[$€£¥₹]|USD|EUR|GBP|CHF)"
+_SIGNS = {"USD": "$", "EUR": "€", "GBP": "£"}
 _DECORATED = re.compile(rf"'?([-+]?) ?{_CURRENCY}? ?(.*?) ?(?:{_CURRENCY}|(%))?", re.DOTALL)
 _NO_LIMIT = re.compile(r"unlimited|no[ _-]?(limit|cap)|uncapped|inf(inite|inity)?|∞", re.IGNORECASE)
 _GROUP_MARKS = {".": ", '’", ",": ". '’"}  # by decimal mark
@@ -27,7 +28,7 @@ _PATTERNS = {
     )
     for mark, groups in _GROUP_MARKS.items()
 }
-_ROUND_THOUSANDS = re.compile(r"^[1-9]\d{0,2}[.,]000$", re.MULTILINE)
+_MAYBE_THOUSANDS = re.compile(r"^[^\d\n]*[1-9]\d{0,2}[.,]\d{3}[^\d\n]*$", re.MULTILINE)
 
 logger = logging.getLogger(__name__)
 
@@ -44,6 +45,19 @@ def parse_number(cell: str, decimal: str) -> float | None:
     # Shifting the exponent keeps 97.1% the very same float as 0.971.
     shift = int(exponent or 0) - 2 * bool(decorated[3])
     return float(f"{sign}{re.sub(r'[^0-9]', '', whole)}.{fraction}0e{shift}")
+
+
+def currency_of(cell: Cell) -> str | None:
+    """The currency that an amount shows, as a sign where it has one."""
+    found = (
+        re.search(_CURRENCY, unicodedata.normalize("NFKC", cell)) if isinstance(cell, str) else None
+    )
+    return _SIGNS.get(found[0], found[0]) if found else None
+
+
+def shifted(value: float, places: int) -> float:
+    """Moving the point keeps 0.85 per cent the very same float as 0.0085."""
+    return float(Decimal(repr(value)).scaleb(places))
 
 
 def usual_mark(rows: Rows) -> str:
@@ -75,12 +89,14 @@ class NumberReader:
         *,
         most: float,
         whole: bool = False,
+        is_budget: bool = False,
         is_limit: bool = False,
         percent: bool = False,
     ) -> Floats:
         """A column's values, each from 0 to `most`. An empty cell or an absent column is NaN.
 
-        `whole` is for counts. In a limit, words such as `Unlimited` stand for `most`. `percent`
+        `whole` is for counts. In those and in a budget, `1,200` is twelve hundred unless the file
+        shows otherwise. In a limit, words such as `Unlimited` stand for `most`. `percent`
         divides each value that has no % sign of its own by 100. Raises `InputError`, with the
         line, for any other cell.
         """
@@ -88,16 +104,18 @@ class NumberReader:
         if cells is None:
             return np.full(len(self._rows.lines), np.nan)
         is_text = self._texts[name] is cells
+        is_large = whole or is_budget
         values = self._plain_values(cells) if is_text else None
         if values is None:
             distinct = {
-                cell: most if is_limit and _is_no_limit(cell) else self._value(name, cell, whole)
+                cell: most if is_limit and _is_no_limit(cell) else self._value(name, cell, is_large)
                 for cell in dict.fromkeys(cells)
             }
             values = np.array([distinct[cell] for cell in cells], dtype=np.float64)
-            if whole:
+            if is_large:
                 is_share = np.array(list(map(is_percentage, cells)), dtype=np.bool_)
-                self._refuse(name, is_share, "is a share, where a count is needed")
+                needed = "a count" if whole else "an amount"
+                self._refuse(name, is_share, f"is a share, where {needed} is needed")
         if percent:
             values = np.array(list(map(_from_percent, cells, values.tolist())), dtype=np.float64)
         advice = ". If the column is in per cent, pass --percent" * (most == 1 and not percent)
@@ -105,17 +123,17 @@ class NumberReader:
         self._refuse(name, values < 0, "is negative")
         self._refuse(name, values > most, f"is not between 0 and {most:,.0f}{advice}")
         self._refuse(name, (np.floor(values) < values) & whole, "is not a whole number")
-        if whole and not self._is_mark_given:
+        if is_large and not self._is_mark_given:
             self._warn_of_thousands(name, values)
         return values + 0.0  # -0.0 would give the same market another hash
 
     def _warn_of_thousands(self, name: str, values: Floats) -> None:
-        """`1.000` is a whole number with either mark."""
-        for cell in dict.fromkeys(_ROUND_THOUSANDS.findall("\n".join(self._texts[name]))):
+        """`1.000` is a whole number with either mark, and `1.200 €` an amount."""
+        for cell in dict.fromkeys(_MAYBE_THOUSANDS.findall("\n".join(self._texts[name]))):
             cells = self._rows.cells[name]
             if cell in cells and (value := values[cells.index(cell)]) < 1000:
                 logger.warning(
-                    "%s: the %s %s is read as %d. To settle it, pass --decimal point or comma",
+                    "%s: the %s %s is read as %g. To settle it, pass --decimal point or comma",
                     self._rows.place(cells.index(cell)),
                     name,
                     quoted(cell),
@@ -152,7 +170,7 @@ class NumberReader:
                     return marks[0]
         return None
 
-    def _value(self, name: str, cell: Cell, whole: bool) -> float:
+    def _value(self, name: str, cell: Cell, is_large: bool) -> float:
         if not isinstance(cell, str):
             return float(min(cell, sys.float_info.max)) if cell >= 0 else -1.0
         if not cell:
@@ -164,9 +182,9 @@ class NumberReader:
             cause = "is not a finite number"
         elif value is None:
             cause = f"does not have the decimal mark {mark!r}: write all numbers one way"
-        elif whole and not value.is_integer() and not self._decimal and other_value is not None:
+        elif is_large and not value.is_integer() and not self._decimal and other_value is not None:
             return other_value
-        elif not self._decimal and other_mark in cell and not whole:
+        elif not self._decimal and other_mark in cell and not is_large:
             cause = f"may be {value:g} or {other_value:g}: pass --decimal point or --decimal comma"
         else:
             return value
@@ -186,5 +204,4 @@ def _is_no_limit(cell: Cell) -> bool:
 
 
 def _from_percent(cell: Cell, value: float) -> float:
-    """Moving the point keeps 0.85 per cent the very same float as 0.0085."""
-    return value if is_percentage(cell) else float(Decimal(repr(value)).scaleb(-2))
+    return value if is_percentage(cell) else shifted(value, -2)

@@ -10,7 +10,9 @@ from typing import Literal
 from stream_matcher.errors import InputError
 
 MARKET_FILES = ("edges.csv", "types.csv", "advertisers.csv", "profile.csv", "market.toml")
-MARKET_FIELDS = ("advertiser", "type", "weight", "probability", "rate", "capacity", "share")
+HISTORY_FILE = "history.csv.gz"
+MARKET_FIELDS = ("advertiser", "type", "weight", "cpm", "probability", "rate", "capacity", "share")
+CONTRACT_FIELDS = ("budget", "total_capacity", "total_budget", "start", "end")
 LOG_FIELDS = ("type", "id", "time", "period", "market", "count")
 DATE_STYLES = ("dmy", "mdy", "epoch", "spreadsheet")
 
@@ -46,7 +48,10 @@ class FileOptions:
                 f"--dates {self.dates!r} is not {', '.join(DATE_STYLES)} or a strptime pattern "
                 "with a year, such as %y%m%d%H"
             )
-        fields = dict.fromkeys((*LOG_FIELDS, *MARKET_FIELDS))
+
+    def check_columns(self, attributes: tuple[str, ...]) -> None:
+        """Raises `InputError` for a field that neither we nor the market's attributes have."""
+        fields = dict.fromkeys((*LOG_FIELDS, *MARKET_FIELDS, *CONTRACT_FIELDS, *attributes))
         for name, spelling in self.columns.items():
             if name not in fields or not spelling:
                 raise InputError(

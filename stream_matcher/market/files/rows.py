@@ -6,11 +6,22 @@ from itertools import compress
 from typing import Any, Self
 
 from stream_matcher.errors import InputError
+from stream_matcher.market.files.options import CONTRACT_FIELDS, LOG_FIELDS, MARKET_FIELDS
 from stream_matcher.market.files.text import Origin, error_at, place
 
-ID_FIELDS = ("advertiser", "type", "id", "market")
+_VALUE_FIELDS = {*LOG_FIELDS, *MARKET_FIELDS, *CONTRACT_FIELDS} - {
+    "advertiser",
+    "type",
+    "id",
+    "market",
+}
 
 Cell = str | float  # a number only where the file's format has numbers
+
+
+def is_id(field: str) -> bool:
+    """Whether a field is text that must match exactly. A market's attributes are."""
+    return field not in _VALUE_FIELDS
 
 
 class Percent(float):

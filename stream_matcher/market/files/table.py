@@ -10,7 +10,7 @@ from stream_matcher.market.files.fields import make_column
 from stream_matcher.market.files.header import ONE_COLUMN, Header
 from stream_matcher.market.files.ids import is_total, unescape
 from stream_matcher.market.files.options import FileOptions
-from stream_matcher.market.files.rows import ID_FIELDS, Cell, Rows
+from stream_matcher.market.files.rows import Cell, Rows, is_id
 from stream_matcher.market.files.text import FENCE_ADVICE, Origin, error_at, place, quoted
 
 Records = list[list[str]]
@@ -29,7 +29,7 @@ class Table:
         self._options = options
         self._required = wanted.required
         self._places = _places(origin, header, wanted)
-        self._needed = 1 + max(map(max, self._places.values()))
+        self._needed = 1 + max(map(max, self._places.values()), default=0)
         self._has_warned: set[str] = set()
 
     def opening(self) -> Rows:
@@ -51,11 +51,11 @@ class Table:
         rows = Rows(self._origin, lines, {}, self._header.delimiter)
         for name, indices in self._places.items():
             parts: list[list[Any]]
-            if typed and name not in ID_FIELDS:
+            if typed and not is_id(name):
                 parts = [[typed[line][index] for line in lines] for index in indices]
             else:
                 parts = [list(map(str.strip, map(itemgetter(index), records))) for index in indices]
-            parts = list(map(_ids, parts)) if name in ID_FIELDS else parts
+            parts = list(map(_ids, parts)) if is_id(name) else parts
             rows.cells[name] = make_column(rows, name, parts, self._options)
         return self._without_totals(rows, records)
 

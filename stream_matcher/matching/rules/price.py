@@ -1,4 +1,4 @@
-"""Prices: an impression goes where its value most exceeds that of the capacity it would use."""
+"""Prices: an impression goes where its value most exceeds that of the room it would take."""
 
 import math
 import sys
@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_matcher.market.contracts import TOTAL_CAPACITY
 from stream_matcher.matching.draws import TIE_STREAM, draw
 from stream_matcher.matching.rule import (
     CACHE_CELLS,
@@ -16,21 +17,23 @@ from stream_matcher.matching.rule import (
     Arrival,
     Graph,
     advertiser_of,
+    cell,
     edges_of,
     has_room,
+    money_left,
     probability_of,
 )
 from stream_matcher.matching.rules.greedy import prefetch_edges
-from stream_matcher.matching.traffic import share_due, volume_ratio
+from stream_matcher.matching.rules.volume import MEMORY_CELLS, follow, judge_by_count
 from stream_matcher.numerics.arrays import Bytes, Floats, Ints
 from stream_matcher.numerics.compiled import inlined
 from stream_matcher.numerics.prefetch import prefetch, prefetch_lines
 
-# A timed market is planned at these multiples of its forecast. Each is twice the last.
-VOLUMES = (0.5, 1.0, 2.0)
-
 # The columns of `PriceRule.levels`. All are floats, which spares the scan its conversions.
 FIRST, LAST, PER_UNIT = range(3)
+# With contracts, a unit is a match at the advertiser's usual cost. If its money is what runs out, a
+# dearer match takes more than one.
+UNITS_PER_MONEY, IS_PRICED_IN_MONEY = 3, 4
 
 _EDGE_BITS = 2**31 - 1
 
@@ -59,9 +62,21 @@ class PriceRule(NamedTuple):
     due: Floats  # the profile's cumulative shares
     swing: float  # how far the traffic may run ahead of `due` or behind it at the right volume
     horizon: int
+    remembers: bool = False  # the volume of earlier periods
+    lowest_volume: float = 0.5  # of the table's first row. Each further one is twice the last
+
+    @property
+    def takes_any_type(self) -> bool:
+        return True
+
+    def state_size(self) -> int:
+        return 8 * MEMORY_CELLS if self.remembers else 0
+
+    def resume(self, rule_state: Bytes, spent: Ints) -> None:
+        """A new plan has a new forecast, so it judges the volume afresh."""
 
     def propose(self, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival) -> int:
-        gone, volume = _progress(self, arrival)
+        gone, volume = progress(self, rule_state, arrival)
         moment = _moment(self, gone, volume)
         is_listed = _list_prices(self, moment, graph, room, arrival)
         quote = _quote_for(self, moment)
@@ -123,8 +138,8 @@ def _list_prices(
         return True
     cost = len(listed) / 4 if _has_one_level(rule) else len(listed)
     looks_per_step = rule.horizon / moment.steps * len(graph.gain) / len(graph.type_start)
-    # With overbooking, whether an advertiser has room depends on the edge.
-    cache[CACHE_IS_VALID] = min(cache[_CREDIT], looks_per_step) >= cost and not graph.overbooks
+    depends_on_edge = graph.overbooks or graph.has_contracts  # whether an advertiser has room
+    cache[CACHE_IS_VALID] = min(cache[_CREDIT], looks_per_step) >= cost and not depends_on_edge
     if not cache[CACHE_IS_VALID]:
         return False
     cache[_CREDIT] = min(cache[_CREDIT] - cost, _MAX_SAVED_LISTS * cost)
@@ -160,18 +175,17 @@ def _quote_for(rule: PriceRule, moment: _Moment) -> Quote:
 
 
 @inlined
-def _progress(rule: PriceRule, arrival: Arrival) -> tuple[float, float]:
-    """The share of the period's traffic that is gone, and the volume as an index into `VOLUMES`."""
-    counted = (arrival.position + 0.5) / rule.horizon
+def progress(rule: PriceRule, rule_state: Bytes, arrival: Arrival) -> tuple[float, float]:
+    """The share of the period's traffic that is gone, and the volume as a row of the table."""
     if len(rule.table) == 1:
-        return counted, 0.0
-    if arrival.elapsed < 0:
-        return counted, 1.0
-    gone = share_due(rule.due, arrival.elapsed)
-    slack = rule.swing * 4 * gone * (1 - gone)
-    gone = min(max(counted, gone - slack), gone + slack)
-    volume = volume_ratio(arrival.position, rule.horizon * gone)
-    return gone, math.log2(min(max(volume, VOLUMES[0]), VOLUMES[-1]) / VOLUMES[0])
+        return (arrival.position + 0.5) / rule.horizon, 0.0
+    if rule.remembers:
+        memory = rule_state.view(np.float64)
+        gone, volume = follow(memory, rule.due, rule.swing, rule.horizon, arrival)
+    else:
+        gone, volume = judge_by_count(rule.due, rule.swing, rule.horizon, 1.0, arrival)
+    highest = rule.lowest_volume * (1 << (len(rule.table) - 1))
+    return gone, math.log2(min(max(volume, rule.lowest_volume), highest) / rule.lowest_volume)
 
 
 @inlined
@@ -226,8 +240,31 @@ def profit(
     advertiser, gain = advertiser_of(graph, edge), graph.gain[np.uint64(edge)]
     if is_listed:
         return float(gain - probability_of(graph, edge) * graph.cache[CACHE_CELLS + advertiser])
+    if graph.has_contracts:
+        if not has_room(graph, room, edge):
+            return 0.0
+        levels = rule.levels[advertiser]
+        price = _between_levels(levels, quote, UNIT * units_left(levels, graph, room, advertiser))
+        return float(gain - probability_of(graph, edge) * units_taken(levels, graph, edge) * price)
     margin = gain - probability_of(graph, edge) * _price(rule, quote, room, advertiser)
     return float(margin * has_room(graph, room, edge))  # a branch would mispredict
+
+
+@inlined
+def units_left(levels: Floats, graph: Graph, room: Ints, advertiser: np.uint32) -> float:
+    """Under the tightest of an advertiser's limits."""
+    units = room[advertiser] / UNIT
+    if graph.has_contracts:
+        units = min(units, np.float64(room[cell(graph, TOTAL_CAPACITY, advertiser)]))
+        units = min(units, money_left(graph, room, advertiser) * levels[UNITS_PER_MONEY])
+    return float(units)
+
+
+@inlined
+def units_taken(levels: Floats, graph: Graph, edge: int) -> float:
+    """By one match on the edge."""
+    is_money = graph.has_contracts and levels[IS_PRICED_IN_MONEY] > 0
+    return float(graph.cost[edge] * levels[UNITS_PER_MONEY]) if is_money else 1.0
 
 
 @inlined
@@ -244,7 +281,7 @@ def _has_one_level(rule: PriceRule) -> bool:
 
 
 @inlined
-def _between_levels(levels: Floats, quote: Quote, room: int) -> float:
+def _between_levels(levels: Floats, quote: Quote, room: float) -> float:
     level = (room - UNIT // 2) * (quote.stretch / UNIT) * levels[PER_UNIT] - 0.5
     place = min(max(level, 0.0) + levels[FIRST], levels[LAST])
     column = np.uint32(place)

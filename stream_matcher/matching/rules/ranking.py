@@ -16,6 +16,10 @@ class RankingRule(NamedTuple):
 
     rank_stream: int = RULE_STREAM
 
+    @property
+    def takes_any_type(self) -> bool:
+        return True
+
     def propose(self, graph: Graph, room: Ints, rule_state: Bytes, arrival: Arrival) -> int:
         best, best_score, lowest_rank = NO_EDGE, -1.0, 1.0
         for edge in edges_of(graph, arrival.type):

@@ -1,0 +1,78 @@
+"""The calendar of a market with contracts: who is in flight in a period, and what each may spend.
+
+A total is paced. By the end of the d-th of its flight's D periods, at most d / D of it is spent.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from stream_matcher.market.contracts import (
+    CAPACITY,
+    NO_END_MS,
+    NO_START_MS,
+    UNLIMITED,
+    Contracts,
+)
+from stream_matcher.market.model import Market
+from stream_matcher.market.times import window, window_number
+from stream_matcher.numerics.arrays import Flags, Ints
+
+MAX_FLIGHT_PERIODS = 10**9  # the square of it must fit in 64 bits
+
+_NEVER = 2**61  # in place of a period's number
+
+
+class Calendar:
+    """Periods go by their number here. A market with no flights has just the period 0."""
+
+    def __init__(self, market: Market) -> None:
+        self.contracts = contracts = market.contracts or Contracts.unlimited(len(market.capacity))
+        self.turning_points_ms = contracts.turning_points_ms()
+        self._market = market
+        number = cache(self.number)
+        starts, ends = contracts.start_ms.tolist(), contracts.end_ms.tolist()
+        # Each flight's first period, and the first one after it.
+        self.first = np.array([-_NEVER if ms == NO_START_MS else number(ms) for ms in starts])
+        self.stop = np.array([_NEVER if ms == NO_END_MS else number(ms - 1) + 1 for ms in ends])
+
+    def number(self, time_ms: int) -> int:
+        settings = self._market.settings
+        if settings.period_ms is None:
+            return 0
+        return window_number(time_ms, settings.period_ms, settings.timezone)
+
+    def window(self, time_ms: int) -> tuple[int, int]:
+        """The start and end of the period that holds a time. It needs a period length."""
+        settings = self._market.settings
+        assert settings.period_ms is not None
+        return window(time_ms, settings.period_ms, settings.timezone)
+
+    def is_active(self, period: int) -> Flags:
+        """Who is in flight for at least a part of the period."""
+        return np.asarray((self.first <= period) & (period < self.stop))
+
+    def periods_active(self, periods: range) -> Ints:
+        """In how many of these each advertiser is."""
+        overlap = np.minimum(self.stop, periods.stop) - np.maximum(self.first, periods.start)
+        return np.asarray(overlap.clip(0))
+
+    def allowance(self, period: int | None) -> Ints:
+        """A row for each limit: the most that may be spent in the period, or by its end.
+
+        In a period with no date, nobody is in flight.
+        """
+        period = 1 - _NEVER if period is None else period
+        contracts = self.contracts
+        limits = np.stack([self._market.capacity, contracts.budget, *self.paced_totals(period)])
+        is_undated = contracts.has_flight & (period == 1 - _NEVER)
+        limits[CAPACITY, is_undated | ~self.is_active(period)] = 0
+        return limits
+
+    def paced_totals(self, period: int) -> Ints:
+        """The parts of `total_capacity` and of `total_budget` that are due by the period's end."""
+        totals = np.stack([self.contracts.total_capacity, self.contracts.total_budget])
+        length = np.where(self.contracts.has_total, self.stop - self.first, 1)
+        gone = np.clip(period + 1 - self.first, 0, length)
+        each, rest = np.divmod(totals, length)
+        return np.where(totals == UNLIMITED, UNLIMITED, each * gone + rest * gone // length)
