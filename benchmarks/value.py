@@ -1,6 +1,6 @@
 """What `auto` and `price` earn, and what they cost.
 
-    STREAM_MATCHER_DATA=FOLDER python -m benchmarks.value [PART]... [--seed N] [--plot FILE]
+    STREAM_MATCHER_DATA=FOLDER python -m benchmarks.value [PART]... [--seed N]
 
 The parts are `ratios`, `forecasts`, `planning` and `decisions`; the default is all of them.
 docs/value.md says how to build the folder of real markets.
@@ -17,7 +17,6 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.planning import cpu_s, in_own_process, planning_s, scipy_s, time_and_memory
-from benchmarks.value_plot import Row, draw_plot
 from stream_matcher import Market, Plan, plan
 from stream_matcher.cli.output import print_table
 from stream_matcher.evaluation.generate import advertising, demo
@@ -69,23 +68,17 @@ def ratios(options: argparse.Namespace) -> None:
             seed=options.seed,
             processes=usable_cores(),
         ).results
-        rows.append(Row(market.name, auto, published, greedy.ratio, paper))
-    print_table(
-        ("market", "auto", "published", "greedy", "paper", "floor"),
-        [
+        rows.append(
             (
-                row.market,
-                f"{row.auto.ratio:.4f} ± {row.auto.ci95:.4f}",
-                str(row.published or ""),
-                f"{row.greedy:.3f}",
-                f"{row.paper.ratio:.3f} {row.paper.chosen}",
-                f"{row.auto.floor:.4g}",
+                market.name,
+                f"{auto.ratio:.4f} ± {auto.ci95:.4f}",
+                str(published or ""),
+                f"{greedy.ratio:.3f}",
+                f"{paper.ratio:.3f} {paper.chosen}",
+                f"{auto.floor:.4g}",
             )
-            for row in rows
-        ],
-    )
-    if options.plot:
-        options.plot.write_text(draw_plot(rows), encoding="utf-8")
+        )
+    print_table(("market", "auto", "published", "greedy", "paper", "floor"), rows)
 
 
 def forecasts(options: argparse.Namespace) -> None:
@@ -124,16 +117,22 @@ def daily_swing(peak_hour: int) -> np.ndarray:
 def ratios_under(
     plans: list[Plan], truth: Market, sigma: float, optimum_of: Callable, seed: int
 ) -> list[str]:
-    """Each period, the true rates are also off by lognormal factors that keep their total."""
-    rng = np.random.default_rng(seed)
+    """Each period, the true rates are also off by lognormal factors that keep their total.
+
+    The first period is not scored, since in it nothing is known yet of the real volume.
+    """
+    rng, trials = np.random.default_rng(seed), list(map(Trial, plans))
     values, optimum = np.zeros(len(plans)), 0.0
-    for _ in range(FORECAST_PERIODS):
+    for period in range(1 + FORECAST_PERIODS):
         rate = truth.rate * rng.lognormal(0, sigma, len(truth.rate))
         (arrivals,) = draw_arrivals(
             replace(truth, rate=rate * truth.rate.sum() / rate.sum()), 1, rng
         )
-        values += [Trial(each).decide(arrivals).value.sum() for each in plans]
-        optimum += optimum_of(tuple(np.bincount(arrivals.types, minlength=len(rate))))
+        arrivals = arrivals._replace(period=arrivals.period + period)
+        earned = [trial.decide(arrivals).value.sum() for trial in trials]
+        if period:
+            values += earned
+            optimum += optimum_of(tuple(np.bincount(arrivals.types, minlength=len(rate))))
     return [f"{value / optimum:.3f}" for value in values]
 
 
@@ -221,7 +220,6 @@ def main() -> None:
     )
     parser.add_argument("parts", nargs="*", metavar="PART")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--plot", type=Path, help="draw the ratios as an SVG file")
     options = parser.parse_args()
     if not parts.keys() >= set(options.parts):
         parser.error(f"the parts are {', '.join(parts)}")

@@ -52,6 +52,7 @@ class Market(model.Market):
         no_header: bool = False,
         sheet: str | None = None,
         percent: bool | None = None,
+        dates: str | None = None,
     ) -> Self:
         """Read a market from its files. An option that is None is worked out from them.
 
@@ -66,6 +67,7 @@ class Market(model.Market):
             no_header: The first row of each table is data.
             sheet: The sheet that has the edges, in a workbook that has several.
             percent: Whether a probability with no `%` sign is in per cent.
+            dates: How to read the dates of flights: `"dmy"`, `"mdy"` or a `strptime` pattern.
 
         Returns:
             The market. Anything that looks like a mistake but can be read is logged as a warning.
@@ -82,6 +84,7 @@ class Market(model.Market):
             no_header=no_header,
             sheet=sheet,
             percent=percent,
+            dates=dates,
         )
         return _as(cls, read_market(path, options))
 
@@ -143,6 +146,7 @@ def plan(
         maximize    Σ w·p·f      over the edges
         subject to  Σ f ≤ r      at each type
                     Σ p·f ≤ b    at each advertiser
+                    Σ w·p·f ≤ B  at each advertiser with a budget B
                     f ≥ 0
 
     An edge has a weight w and a probability p, a type has a rate r, and an advertiser has a
@@ -211,7 +215,8 @@ class Matcher:
         """Decide one impression, and spend the capacity if it is matched.
 
         Args:
-            type: The impression's type. One that the market lacks is `unmatched`.
+            type: The impression's type. One that the market lacks is `unmatched`. In a market
+                with `attributes`, it is their values joined by `/`.
             id: The impression's id. The default is its number, from 1. In a market with `dedupe`,
                 an id that is given again within that time is `unmatched`, as a `duplicate`.
             time: ISO 8601, an epoch time or a datetime. With no offset, it is in the market's

@@ -11,11 +11,17 @@ import click
 from stream_matcher.cli.file_options import file_and_log_options
 from stream_matcher.cli.inputs import check_outputs, reading_log
 from stream_matcher.errors import InputError
-from stream_matcher.market.files.options import MARKET_FIELDS, MARKET_FILES, FileOptions
+from stream_matcher.market.files.options import (
+    CONTRACT_FIELDS,
+    MARKET_FIELDS,
+    MARKET_FILES,
+    FileOptions,
+)
 from stream_matcher.options.common import json_option
 
 if TYPE_CHECKING:
     from stream_matcher.evaluation.estimate import Estimate
+    from stream_matcher.market.model import Market
 
 _PATH = click.Path(path_type=Path)
 
@@ -65,7 +71,7 @@ def command(
     as_json: bool,
     files: FileOptions,
 ) -> None:
-    """Copy a market, with its rates and profile taken from a log."""
+    """Copy a market, with its rates, profile and history taken from a log."""
     from stream_matcher.cli.output import print_json
     from stream_matcher.evaluation.estimate import estimate
     from stream_matcher.market.folder import holds_market
@@ -73,7 +79,7 @@ def command(
     from stream_matcher.market.writing import write_market
 
     check_outputs([out, *(out / name for name in MARKET_FILES)], inputs=[source, log])
-    market = read_market(source, files)
+    market = read_market(source, files, with_forecast=False)
     if not force and holds_market(out):
         other_name, _ = read_name_and_settings(out)
         if other_name != market.name:
@@ -83,48 +89,77 @@ def command(
         market = replace(market, settings=settings, profile=market.profile[:0])
     with reading_log("Counting", log, market, files, keep_counts=True) as batches:
         result = estimate(market, batches, slices, whole_periods)
-    write_market(result.market, out, copies=_files_to_copy(source, files))
+    copies = _files_to_copy(source, market, files)
+    write_market(result.market, out, rates=result.rates, history=result.history, copies=copies)
     if as_json:
         print_json(_as_json(result, out))
     else:
         _print(result, out)
 
 
-def _files_to_copy(source: Path, options: FileOptions) -> dict[str, Path]:
+def _files_to_copy(source: Path, market: Market, options: FileOptions) -> dict[str, Path]:
     """Copies keep the user's other columns, but a file that needs options is written clean."""
     from stream_matcher.market.folder import find_files
-    from stream_matcher.market.tables import carries
+    from stream_matcher.market.tables import columns_of_edges
 
-    is_mapped = not options.columns.keys().isdisjoint(MARKET_FIELDS)
-    spelling = (options.encoding, options.delimiter, options.decimal)
+    is_mapped = not options.columns.keys().isdisjoint((*MARKET_FIELDS, *CONTRACT_FIELDS))
+    spelling = (
+        options.encoding,
+        options.delimiter,
+        options.decimal,
+        market.contracts and options.dates,
+    )
+    is_mapped |= not options.columns.keys().isdisjoint(market.settings.attributes)
     if is_mapped or any(spelling) or options.no_header or options.percent:
         return {}
-    copies = {
-        f"{part}.csv": path
-        for part, path in find_files(source).items()
-        if part in ("edges", "advertisers") and path.suffix.lower() == ".csv" and path.is_file()
+    files = find_files(source)
+    tables = {part: files[part] for part in ("edges", "advertisers") if part in files}
+    plain = {
+        part: path
+        for part, path in tables.items()
+        if path.suffix.lower() == ".csv" and path.is_file()
     }
-    if "edges.csv" in copies and carries(copies["edges.csv"], "rate", options):
-        del copies["edges.csv"]  # its old rates would contradict the new ones
-    return copies
+    if "edges" in plain and "rate" in columns_of_edges(
+        plain["edges"], options, market.settings.attributes
+    ):
+        del plain["edges"]  # its old rates would contradict the new ones
+    if plain != tables and (market.contracts or market.targeting):
+        return {}  # limits may stand in either table, so one cannot be rewritten alone
+    is_sheet = source.is_dir() and files["edges"].name.lower() == "campaigns.csv"
+    names = {
+        "edges": "campaigns.csv" if is_sheet else "edges.csv",
+        "advertisers": "advertisers.csv",
+    }
+    return {names[part]: path for part, path in plain.items()}
 
 
 def _as_json(result: Estimate, out: Path) -> dict[str, object]:
     market = result.market
-    counts = {name: value for name, value in vars(result).items() if name != "market"}
-    return {"market": market.name, "out": str(out), "rate": float(market.rate.sum()), **counts}
+    rows = len(result.history.types) if result.history else 0
+    counts = {name: value for name, value in vars(result).items() if isinstance(value, int | float)}
+    return {
+        "market": market.name,
+        "out": str(out),
+        "rate": sum(result.rates.values()),
+        "history_rows": rows,
+        **counts,
+    }
 
 
 def _print(result: Estimate, out: Path) -> None:
     market = result.market
     profile = f" and a profile of {len(market.profile)} slices" if result.has_new_profile else ""
     click.echo(
-        f"Wrote {market.name} to {out}, with rates for {len(market.types):,} types{profile}."
+        f"Wrote {market.name} to {out}, with rates for {len(result.rates):,} types{profile}."
     )
     click.echo(
-        f"It expects {market.rate.sum():,.1f} impressions in a period, "
+        f"It expects {sum(result.rates.values()):,.1f} impressions in a period, "
         f"from {result.impressions:,} in {result.periods:,.6g} of them."
     )
+    if result.history:
+        click.echo(
+            f"The planner will learn on its history, which has {len(result.history.types):,} rows."
+        )
     notes = {
         "Partial periods at the ends of the log, left out": result.partial_periods,
         "Types that the market lacked, added with no edges": result.new_types,

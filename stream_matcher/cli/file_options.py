@@ -56,6 +56,10 @@ _MARKET_OPTIONS: dict[str, dict[str, Any]] = {
         "default": "/",
         "help": "Goes between the columns that a type is built from.",
     },
+    "--dates": {
+        "metavar": "STYLE",
+        "help": "How to read times: dmy, mdy, epoch, spreadsheet, or a pattern such as %y%m%d%H.",
+    },
     "--no-header": {"is_flag": True, "help": "The first row is data. Give columns by position."},
     "--sheet": {"metavar": "NAME", "help": "The sheet to take from a workbook that has several."},
     "--percent/--no-percent": {
@@ -64,10 +68,6 @@ _MARKET_OPTIONS: dict[str, dict[str, Any]] = {
     },
 }
 _LOG_OPTIONS: dict[str, dict[str, Any]] = {
-    "--dates": {
-        "metavar": "STYLE",
-        "help": "How to read times: dmy, mdy, epoch, spreadsheet, or a pattern such as %y%m%d%H.",
-    },
     "--log-market": {"metavar": "NAME", "help": "The market to take from a log that has several."},
 }
 

@@ -9,8 +9,15 @@ from stream_matcher.market.files.options import MARKET_FILES
 from stream_matcher.options.common import json_option, seed_option
 
 KINDS = (
-    *("advertising", "demo"),
-    *("large-edges", "small-edges", "cycles", "lopsided", "trickle", "coin-flips"),
+    "advertising",
+    "publisher",
+    "demo",
+    "large-edges",
+    "small-edges",
+    "cycles",
+    "lopsided",
+    "trickle",
+    "coin-flips",
 )
 _LOG_NAME = "arrivals.csv"
 
@@ -33,7 +40,18 @@ _LOG_NAME = "arrivals.csv"
     "--impressions",
     type=click.IntRange(1, 10**12),
     metavar="N",
-    help="advertising: a period's traffic, at least 1 for each type. Default: 4 for each.",
+    help="A period's traffic. Default: 4 for each type of advertising, 12,000 for publisher.",
+)
+@click.option(
+    "--campaigns",
+    type=click.IntRange(1, 20_000),
+    metavar="N",
+    help="publisher: the rows of the sheet. Default: 30.",
+)
+@click.option(
+    "--visits",
+    is_flag=True,
+    help="The log comes in bursts, and its periods differ from each other.",
 )
 @click.option("--clicks", is_flag=True, help="advertising: offers may fail.")
 @click.option("--daily", is_flag=True, help="advertising: periods are days, not numbers.")
@@ -46,6 +64,8 @@ def command(
     edges: int,
     periods: int,
     impressions: int | None,
+    campaigns: int | None,
+    visits: bool,
     clicks: bool,
     daily: bool,
     force: bool,
@@ -57,6 +77,7 @@ def command(
     \b
     KIND is one of:
       advertising               skewed rates, degrees, capacities and weights
+      publisher                 a sheet of campaigns, and a log with their attributes
       demo                      fits ew, vw and sm
       large-edges, small-edges  worst cases of ew0, ew-eta and ew
       cycles, lopsided          worst cases of vw
@@ -66,30 +87,42 @@ def command(
 
     from stream_matcher.cli.output import print_json
     from stream_matcher.evaluation import generate
+    from stream_matcher.evaluation.generate.traffic import MAX_IN_VISITS
     from stream_matcher.market.log_writer import LogWriter
     from stream_matcher.market.writing import write_market
 
-    if kind != "advertising" and (impressions or clicks or daily):
+    if kind != "advertising" and (clicks or daily or (impressions and kind != "publisher")):
         raise InputError("--impressions, --clicks and --daily apply only to the kind advertising")
+    if kind != "publisher" and campaigns:
+        raise InputError("--campaigns applies only to the kind publisher")
     if not force:
         _refuse_to_replace(out)
+    rates = None
     if kind == "advertising":
         market = generate.advertising(
             edges, seed, impressions=impressions, clicks=clicks, daily=daily
         )
+    elif kind == "publisher":
+        market, rates = generate.publisher(
+            campaigns or 30, seed, impressions=impressions or 12_000, days=max(1, periods)
+        )
     else:
         market = generate.demo(edges, seed) if kind == "demo" else generate.WORST_CASES[kind](edges)
-    write_market(replace(market, name=out.absolute().name), out)
-    with LogWriter(out / _LOG_NAME) as log:
-        for batch in generate.draw_log(market, periods, seed):
+    if visits and market.horizon > MAX_IN_VISITS:
+        raise InputError(f"--visits takes at most {MAX_IN_VISITS:,} impressions in a period")
+    write_market(replace(market, name=out.absolute().name), out, rates=rates)
+    written = 0
+    with LogWriter(out / _LOG_NAME, market.settings.attributes) as log:
+        for batch in generate.draw_log(market, periods, seed, visits=visits, rates=rates):
             log.write(batch)
+            written += len(batch)
 
     counts = {
         "advertisers": len(market.advertisers),
         "types": len(market.types),
         "edges": len(market.weight),
         "periods": periods,
-        "impressions": periods * market.horizon,
+        "impressions": written,
     }
     if as_json:
         print_json({"market": str(out), "log": str(out / _LOG_NAME), **counts})
@@ -99,6 +132,6 @@ def command(
 
 
 def _refuse_to_replace(folder: Path) -> None:
-    for name in (*MARKET_FILES, _LOG_NAME):
+    for name in (*MARKET_FILES, "campaigns.csv", _LOG_NAME):
         if (folder / name).exists():
             raise InputError(f"{folder / name} exists: choose another --out, or give --force")

@@ -1,8 +1,10 @@
 """Results on standard output, progress on standard error."""
 
 import json
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 import click
 from rich.box import SIMPLE_HEAD
@@ -10,6 +12,12 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
+
+if TYPE_CHECKING:
+    from stream_matcher.evaluation.delivery import Delivery
+    from stream_matcher.market.model import Market
+
+MAX_PRINTED_ADVERTISERS = 50
 
 
 def print_json(result: object) -> None:
@@ -24,6 +32,27 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     for row in rows:
         table.add_row(*map(Text, row))  # as `Text`, an id in brackets is not taken for markup
     Console().print(table)
+
+
+def print_deliveries(market: "Market", delivery: "Delivery") -> None:
+    """The advertisers with the most value."""
+    from stream_matcher.market.amounts import amount
+
+    (matches, values), used = delivery.got.tolist(), delivery.used.tolist()
+    order = sorted(range(len(values)), key=lambda index: -values[index])
+    rows = [
+        (
+            market.advertisers[index],
+            f"{matches[index]:,.0f}",
+            amount(values[index]),
+            delivery.limit_text(index),
+            "" if math.isnan(used[index]) else f"{used[index]:.0%}",
+        )
+        for index in order[:MAX_PRINTED_ADVERTISERS]
+    ]
+    print_table(("Advertiser", "Matches", "Value", "Limit", "Used"), rows)
+    if len(order) > len(rows):
+        click.echo(f"and {len(order) - len(rows):,} more, which --json lists")
 
 
 @contextmanager

@@ -22,6 +22,7 @@ from stream_matcher.options.common import (
 from stream_matcher.service.connection import Connection
 
 if TYPE_CHECKING:
+    from stream_matcher.evaluation.outlook import Backtest, Expectation
     from stream_matcher.matching.plan import Plan
 
 
@@ -70,10 +71,26 @@ def command(
             file.write(encode_plan(plan))
     if connection:
         _publish(connection, plan)
+    expected, past = _outlook(plan, as_json)
     if as_json:
-        print_json(_summary(plan))
+        print_json(_summary(plan, expected, past))
     else:
-        _print(plan, out, connection)
+        _print(plan, out, connection, past)
+    if expected and not as_json:
+        _print_delivery(plan, expected)
+
+
+def _outlook(plan: "Plan", as_json: bool) -> tuple["Expectation | None", "Backtest | None"]:
+    """A plain market's delivery takes time to simulate, and so is only for --json."""
+    has_campaigns = bool(plan.market.contracts or plan.market.targeting)
+    if not (has_campaigns or as_json or plan.market.history):
+        return None, None
+    from stream_matcher.evaluation.outlook import backtest, expect_delivery, warn_of_shortfalls
+
+    expected = expect_delivery(plan) if has_campaigns or as_json else None
+    if expected and has_campaigns:
+        warn_of_shortfalls(plan.market, expected)
+    return expected, backtest(plan)
 
 
 def _publish(connection: Connection, plan: "Plan") -> None:
@@ -89,7 +106,11 @@ def _publish(connection: Connection, plan: "Plan") -> None:
     publish(connection, plan)
 
 
-def _summary(plan: "Plan") -> dict[str, object]:
+def _summary(
+    plan: "Plan", expected: "Expectation | None", past: "Backtest | None"
+) -> dict[str, object]:
+    assert expected is not None
+    rows = zip(expected.delivery.rows(plan.market), expected.shortfalls(), strict=True)
     return {
         "market": plan.market.name,
         "plan": plan.hash,
@@ -100,10 +121,15 @@ def _summary(plan: "Plan") -> dict[str, object]:
         "guarantee": plan.guarantee,
         "floor": plan.floor,
         "comparison": [asdict(candidate) for candidate in plan.comparison],
+        "history": past and asdict(past),
+        "delivery_periods": expected.periods,
+        "advertisers": [row | {"shortfall": cause} for row, cause in rows],
     }
 
 
-def _print(plan: "Plan", out: Path | None, connection: Connection | None) -> None:
+def _print(
+    plan: "Plan", out: Path | None, connection: Connection | None, past: "Backtest | None"
+) -> None:
     from stream_matcher.market.amounts import amount
 
     market = plan.market
@@ -114,6 +140,7 @@ def _print(plan: "Plan", out: Path | None, connection: Connection | None) -> Non
         "Policy": plan.policy + (" with backfill" if plan.backfill else ""),
         "LP value": f"{amount(plan.lp_value)} in a period of {market.horizon:,} impressions",
         "Expected": _expected(plan),
+        "On history": past and _on_history(past),
         "Guarantee": f"{plan.guarantee:.4g} of the LP value" if plan.guarantee else "none proved",
         "Floor": f"{plan.floor:.4g} of the LP value, up to sampling error"
         if plan.floor and plan.floor != plan.guarantee
@@ -137,9 +164,33 @@ def _expected(plan: "Plan") -> str | None:
             share, error = candidate.value / plan.lp_value, candidate.ci95 / plan.lp_value
             return (
                 f"{amount(candidate.value)} ± {amount(candidate.ci95)}, which is "
-                f"{share:.4f} ± {error:.4f} of the LP value (95% interval)"
+                f"{share:.4f} ± {error:.4f} of the LP value, on drawn traffic (95% interval)"
             )
     return None
+
+
+def _on_history(past: "Backtest") -> str:
+    from stream_matcher.market.amounts import amount
+
+    def share(value: float) -> str:
+        return f"{amount(value)} ({value / past.optimum:.4f})" if past.optimum else amount(value)
+
+    text = (
+        f"{share(past.value)} in a mean one of {past.periods:,} past periods, where greedy earns "
+        f"{share(past.greedy)} and the optimum is {amount(past.optimum)}"
+    )
+    caution = (
+        f"\n{'':12}The plan learned on these same periods, so expect a little less on new ones"
+    )
+    return text + caution * past.in_sample
+
+
+def _print_delivery(plan: "Plan", expected: "Expectation") -> None:
+    from stream_matcher.cli.output import print_deliveries
+
+    span = "a period" if expected.periods == 1 else f"the flights' {expected.periods:,} periods"
+    click.echo(f"\nExpected delivery in {span}\n")
+    print_deliveries(plan.market, expected.delivery)
 
 
 def _print_comparison(plan: "Plan") -> None:

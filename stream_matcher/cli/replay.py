@@ -77,8 +77,8 @@ def command(
 ) -> None:
     """Decide a log and score it against the hindsight optimum.
 
-    MARKET is a folder, an edges file or a file from `plan --out`. LOG is CSV or JSON Lines, plain
-    or gzipped. With --broker the running workers decide, apart from every live market.
+    MARKET is a folder, an edges file or a file from `plan --out`. LOG is a table or JSON Lines.
+    With --broker the running workers decide, apart from every live market.
     """
     from stream_matcher.cli.output import print_json
     from stream_matcher.evaluation.replay import paced, replay
@@ -147,12 +147,12 @@ def _writer(path: Path | None, file: BinaryIO | None) -> Callable[[list[Decision
     return lambda decisions: file.write(packed_for(path, encode(decisions)))
 
 
-def _figures(standing: Standing) -> dict[str, float]:
+def _figures(standing: Standing) -> dict[str, float | None]:
     return {
         "impressions": standing.impressions,
         "value": float(standing.values[0]),
         "optimum": standing.optimum,
-        "ratio": float(standing.ratios[0]),
+        "ratio": standing.ratio(),
     }
 
 
@@ -166,21 +166,23 @@ def _as_json(result: Replay) -> dict[str, object]:
         "matched": int(score.matches[0].sum()),
         "unknown": score.unknown,
         "late": result.late,
+        "duplicates": result.duplicates,
         "periods": score.period_count,
         "by_period": [
             {"period": result.label(period), **_figures(standing)}
             for period, standing in score.periods.items()
         ],
+        "advertisers": list(result.delivery().rows(plan.market)),
     }
 
 
 def _print(result: Replay) -> None:
-    from stream_matcher.cli.output import print_table
-    from stream_matcher.market.amounts import amount
+    from stream_matcher.cli.output import print_deliveries, print_table
+    from stream_matcher.market.amounts import amount, ratio_text
 
     def row(label: object, standing: Standing) -> list[str]:
         money = map(amount, (standing.values[0], standing.optimum))
-        return [str(label), f"{standing.impressions:,}", *money, f"{standing.ratios[0]:.4f}"]
+        return [str(label), f"{standing.impressions:,}", *money, ratio_text(standing.ratio())]
 
     plan, score = result.plans[0], result.score
     listed = islice(score.periods.items(), _PRINTED_PERIODS)
@@ -191,10 +193,14 @@ def _print(result: Replay) -> None:
         rows.append(row("total", score.total))
     click.echo(f"{plan.market.name}: policy {plan.policy}, plan {plan.hash}\n")
     print_table(["period", "impressions", "value", "optimum", "ratio"], rows)
+    if plan.market.contracts or plan.market.targeting:
+        click.echo()
+        print_deliveries(plan.market, result.delivery())
     counts = {
         "matched": score.matches[0].sum(),
         "of unknown types": score.unknown,
         "late": result.late,
+        "duplicates left out": result.duplicates,
     }
     shown = (f"{count:,} {what}" for what, count in counts.items() if count or what == "matched")
     click.echo(f"\n{', '.join(shown)}")

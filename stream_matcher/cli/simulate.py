@@ -113,13 +113,13 @@ def _print(simulation: "Simulation") -> None:
 
 
 def _row(result: "PolicyResult") -> list[str]:
-    from stream_matcher.market.amounts import amount
+    from stream_matcher.market.amounts import amount, ratio_text
 
     return [
         result.policy + ("" if result.chosen == result.policy else f" ({result.chosen})"),
         amount(result.value),
         amount(result.optimum),
-        f"{result.ratio:.4f}",
+        ratio_text(result.ratio),
         "" if result.ci95 is None else f"± {result.ci95:.4f}",
         amount(result.lp_value),
         f"{result.floor:.4g}" if result.floor else "",

@@ -7,20 +7,24 @@ rates down and bend the profile. So the first and last periods count only if the
 import logging
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import repeat
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from stream_matcher.errors import InputError
+from stream_matcher.evaluation.history_recorder import HistoryRecorder
 from stream_matcher.market.events import NO_PERIOD
+from stream_matcher.market.history import HistoryRows, periods_of
 from stream_matcher.market.logs import LogBatch
 from stream_matcher.market.model import Market, build_market
-from stream_matcher.market.times import DAY_MS, window
+from stream_matcher.market.times import DAY_MS
+from stream_matcher.matching.dedupe import RecentIds
 from stream_matcher.numerics.arrays import Flags, Floats, Ints
 
 MAX_NEW_TYPES = 100_000
+MAX_COMBINATIONS = 1_000_000  # in their place, for a market with targeting
 
 _FINE_SLICES = 1440  # at least; they place the ends of a log within a period
 _MISSING_SHARE = 0.02  # a period that lacks less than this is whole
@@ -33,7 +37,9 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Estimate:
-    market: Market
+    market: Market  # with targeting it has only the new profile, and `rates` has the rest
+    rates: dict[str, float]
+    history: HistoryRows | None
     impressions: int  # that the rates rest on
     periods: float  # that those impressions fill
     partial_periods: int  # left out, as are the next
@@ -45,7 +51,7 @@ class Estimate:
 
 @dataclass
 class _Counts:
-    types: Counter[str]
+    types: Ints  # by index into the names seen so far, of which the newest may be missing
     slices: Ints
 
     @property
@@ -53,21 +59,31 @@ class _Counts:
         return int(self.slices.sum())
 
     def __sub__(self, other: "_Counts") -> "_Counts":
-        return _Counts(self.types - other.types, self.slices - other.slices)
+        return _Counts(self.types - other.padded(len(self.types)), self.slices - other.slices)
+
+    def padded(self, types: int) -> Ints:
+        return (
+            np.pad(self.types, (0, types - len(self.types)))
+            if types > len(self.types)
+            else self.types
+        )
 
 
 def estimate(
     market: Market, batches: Iterable[LogBatch], slices: int | None = None, whole: bool = False
 ) -> Estimate:
-    """The market with the log's rates and profile. `whole` takes every period for a whole one.
+    """The log's rates, profile and history. `whole` takes every period for a whole one.
 
     Each impression counts in its own period, so the log may be in any order.
     """
     slices = slices or _default_slices(market.settings.period_ms)
     traffic = _Traffic(market, slices * math.ceil(_FINE_SLICES / slices))
+    recent = RecentIds()
     for batch in batches:
-        traffic.add(batch)
-    if market.type_index.keys().isdisjoint(traffic.all.types):
+        is_repeat = recent.mark_duplicates(market.settings, batch.ids, batch.has_id, batch.times_ms)
+        traffic.add(batch[np.flatnonzero(~is_repeat)] if is_repeat.any() else batch)
+    names = list(traffic.index)
+    if not traffic.all.types[: None if market.targeting else len(market.types)].any():
         raise InputError("none of the log's types is in the market: see --column type=NAME")
 
     partial = [] if whole or traffic.has_dates_only else traffic.partial_ends()
@@ -75,23 +91,32 @@ def estimate(
     empty, idle = traffic.count_empty_periods()
     if len(partial) == len(traffic.sizes):
         periods, shape = _exposure(traffic, market.profile)
-        partial = []
+        partial, history = [], None
     else:
+        history = traffic.history.finish(names, without=partial)
         for period in partial:
             counts -= traffic.ends[period]
         periods = len(traffic.sizes) - len(partial) + idle
         has_shape = market.settings.period_ms and not traffic.has_dates_only
         shape = counts.slices.astype(np.float64) if has_shape else None
     profile = market.profile if shape is None else shape.reshape(slices, -1).sum(axis=1)
-    estimated = _with_forecast(market, counts.types, periods, profile)
+    pairs = zip(names, counts.types.tolist(), strict=True)
+    rates = {
+        name: round(count / periods, 9)
+        for name, count in pairs
+        if count or _is_listed(market, name)
+    }
+    estimated = _with_forecast(market, rates, profile)
     result = Estimate(
         market=estimated,
+        rates=dict(sorted(rates.items())),
+        history=history,
         impressions=counts.total,
         periods=periods,
         partial_periods=len(partial),
         empty_periods=empty,
         new_types=len(estimated.types) - len(market.types),
-        unseen_types=sum(name not in counts.types for name in market.types),
+        unseen_types=list(rates.values()).count(0),
         has_new_profile=shape is not None,
     )
     _warn_of_gaps(result, traffic)
@@ -108,10 +133,13 @@ class _Traffic:
     """A log's counts in all, and for its earliest and latest periods."""
 
     def __init__(self, market: Market, slices: int) -> None:
+        self._market = market
         self._settings = market.settings
         self._slices = slices
-        self._known = set(market.types)
-        self._most_known = len(market.types) + MAX_NEW_TYPES
+        self.index = {} if market.targeting else dict(market.type_index)
+        self.most_new = MAX_COMBINATIONS if market.targeting else MAX_NEW_TYPES
+        self._most_known = len(self.index) + self.most_new
+        self.history = HistoryRecorder(market.settings.period_ms)
         self._current = 0  # the period of an impression that gives none
         self.sizes: Counter[int] = Counter()
         self.all = self._no_counts()
@@ -119,17 +147,25 @@ class _Traffic:
         self.is_cut = False  # whether some type was new beyond the limit
 
     def add(self, batch: LogBatch) -> None:
-        types = np.array(batch.types, dtype=object)
-        for period, rows, slices in self._group(batch):
+        if not len(batch):
+            return
+        all_types, is_timed = self._indices(batch.types), self._settings.period_ms is not None
+        moments = batch.times_ms if is_timed else self._fill_periods(batch.periods)
+        order = np.argsort(moments, kind="stable")
+        for part, period, end in periods_of(moments[order], self._market):
+            rows = order[part]
             sizes = np.ones(len(rows), np.int64) if batch.counts is None else batch.counts[rows]
-            names = _count_types(types[rows].tolist(), sizes)
-            self._drop_excess(names)
-            self.sizes[period] += int(sizes.sum())
+            types, offsets = all_types[rows], moments[rows] - period
+            is_kept = types >= 0
             ends = {min([period, *self.ends]), max([period, *self.ends])}
             self.ends = {end: self.ends.get(end) or self._no_counts() for end in sorted(ends)}
             for counts in (self.all, self.ends[period]) if period in ends else (self.all,):
-                counts.types.update(names)
-                np.add.at(counts.slices, slices, sizes)
+                counts.types = counts.padded(len(self.index))
+                np.add.at(counts.types, types[is_kept], sizes[is_kept])
+                np.add.at(counts.slices, offsets * self._slices // (end - period), sizes)
+            places = offsets if is_timed else self.sizes[period] + np.cumsum(sizes) - sizes
+            self.history.add(period, places[is_kept], types[is_kept], sizes[is_kept])
+            self.sizes[period] += int(sizes.sum())
 
     @property
     def has_dates_only(self) -> bool:
@@ -158,34 +194,19 @@ class _Traffic:
         return (empty, 0) if is_busy else (0, empty)
 
     def _no_counts(self) -> _Counts:
-        return _Counts(Counter(), np.zeros(self._slices, dtype=np.int64))
+        return _Counts(
+            np.zeros(len(self.index), dtype=np.int64), np.zeros(self._slices, dtype=np.int64)
+        )
 
-    def _drop_excess(self, names: Counter[str]) -> None:
-        for name in [name for name in names if name not in self._known]:
-            if len(self._known) < self._most_known:
-                self._known.add(name)
-            else:
+    def _indices(self, types: list[str]) -> Ints:
+        """-1 for a type that is not kept."""
+        targeting = self._market.targeting
+        for name in [name for name in dict.fromkeys(types) if name not in self.index]:
+            if len(self.index) >= self._most_known:
                 self.is_cut = True
-                del names[name]
-
-    def _group(self, batch: LogBatch) -> Iterator[tuple[int, Ints, Ints]]:
-        """Each period of a batch, its rows, and their slices."""
-        length_ms = self._settings.period_ms
-        keys = batch.times_ms if length_ms else self._fill_periods(batch.periods)
-        order = np.argsort(keys, kind="stable")
-        keys, first = keys[order], 0
-        while first < len(keys):
-            key = int(keys[first])
-            start, end = (
-                window(key, length_ms, self._settings.timezone) if length_ms else (key, key + 1)
-            )
-            stop = int(keys.searchsorted(end))
-            yield (
-                start,
-                order[first:stop],
-                (keys[first:stop] - start) * self._slices // (end - start),
-            )
-            first = stop
+            elif targeting is None or targeting.split(name) is not None:
+                self.index[name] = len(self.index)
+        return np.fromiter(map(self.index.get, types, repeat(-1)), np.int64, len(types))
 
     def _fill_periods(self, periods: Ints) -> Ints:
         if not self.sizes and periods[0] != NO_PERIOD:
@@ -208,11 +229,8 @@ class _Traffic:
         return bool(share > _MISSING_SHARE and share * usual_size >= _SURPRISING_COUNT)
 
 
-def _count_types(types: list[str], sizes: Ints) -> Counter[str]:
-    counts = Counter(types)
-    for row in np.flatnonzero(sizes > 1).tolist():
-        counts[types[row]] += int(sizes[row]) - 1
-    return counts
+def _is_listed(market: Market, name: str) -> bool:
+    return market.targeting is None and name in market.type_index
 
 
 def _exposure(traffic: _Traffic, profile: Floats) -> tuple[float, Floats | None]:
@@ -240,21 +258,21 @@ def _exposure(traffic: _Traffic, profile: Floats) -> tuple[float, Floats | None]
     return periods, None
 
 
-def _with_forecast(
-    market: Market, counts: Counter[str], periods: float, profile: ArrayLike
-) -> Market:
+def _with_forecast(market: Market, rates: dict[str, float], profile: Floats) -> Market:
     """A new type has no edges, but its arrivals count toward the period."""
-    types = [*market.types, *(name for name in counts if name not in market.type_index)]
+    if market.targeting:
+        return replace(market, profile=profile / profile.sum() if len(profile) else profile)
     return build_market(
         market.name,
         market.advertisers,
-        types,
+        list(rates),
         edge_advertiser=market.edge_advertiser,
         edge_type=market.edge_type,
         weight=market.weight,
         probability=market.probability,
-        rate=[round(counts[name] / periods, 9) for name in types],
+        rate=list(rates.values()),
         capacity=market.capacity,
+        contracts=market.contracts,
         profile=profile,
         settings=market.settings,
     )
@@ -272,7 +290,7 @@ def _warn_of_gaps(result: Estimate, traffic: _Traffic) -> None:
             "the log gives no profile"
         )
     if traffic.is_cut:
-        logger.warning("only the first %d types that the market lacks are kept", MAX_NEW_TYPES)
+        logger.warning("only the first %d types that the market lacks are kept", traffic.most_new)
     if result.market.settings.period_ms is None and len(traffic.sizes) == 1:
         logger.warning(
             "the market has no period length and the log no periods, so the whole log is one "

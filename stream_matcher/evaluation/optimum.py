@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from stream_matcher.evaluation.contract_optimum import Stretch, best_values
+from stream_matcher.market.contracts import CAPACITY
+from stream_matcher.market.flights import Calendar
 from stream_matcher.market.model import Market
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.numerics.transport import TransportProblem, best_flow
@@ -16,15 +19,24 @@ class Hindsight:
     """Solves one market for many sets of arrivals. Threads may share it.
 
     The optimum is that of SM's LP with the arrivals in place of the rates. Where every probability
-    is 1 the LP has a whole solution, so it is exact; otherwise it is an upper bound.
+    is 1 and nobody has a budget, the LP has a whole solution, so it is exact. Otherwise it is an
+    upper bound.
     """
 
     def __init__(self, market: Market) -> None:
         self._market = market
-        self._problem = transport_problem(market) if (market.probability == 1).all() else None
+        self._problem = transport_problem(market) if market.is_sure else None
 
-    def optimum(self, arrived: Ints) -> float:
-        """The best value for these counts of impressions by type."""
+    def optimum(self, arrived: Ints, allowance: Ints | None = None) -> float:
+        """The best value of one period, for these counts of impressions by type.
+
+        A market with flights needs that period's `allowance`, with a row for each of `LIMITS`.
+        """
+        if self._market.contracts:
+            allowance = Calendar(self._market).allowance(None) if allowance is None else allowance
+            types = np.flatnonzero(arrived)
+            stretch = Stretch(0, types, arrived[types], in_flight=allowance[CAPACITY] > 0)
+            return float(best_values(self._market, [stretch], allowance[np.newaxis])[0])
         if self._problem is not None:
             max_steps = _SOLVER_SET_UP_LOOKS + _MAX_LOOKS * len(self._problem.weight)
             flow = best_flow(self._problem, arrived.astype(np.float64), max_steps)

@@ -9,16 +9,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_matcher.errors import InputError, ServiceError
-from stream_matcher.evaluation.scoring import NOBODY, Sales, Score, Scorer
+from stream_matcher.evaluation.delivery import Delivery, allowed_in
+from stream_matcher.evaluation.scoring import Sales, Score, Scorer
 from stream_matcher.market.events import NO_PERIOD, NO_TIME, Decision
+from stream_matcher.market.flights import Calendar
 from stream_matcher.market.logs import LogBatch
 from stream_matcher.market.model import Market
 from stream_matcher.market.times import format_time, parse_time
 from stream_matcher.matching import loop
 from stream_matcher.matching.decisions import DecisionWriter
-from stream_matcher.matching.engine import Decided, Engine
+from stream_matcher.matching.engine import NOBODY, Decided, Engine
 from stream_matcher.matching.plan import Plan
-from stream_matcher.matching.results import MATCHED
+from stream_matcher.matching.results import DUPLICATE, MATCHED
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.planning.planner import Planner
 
@@ -37,11 +39,20 @@ class Replay:
     plans: tuple[Plan, ...]  # the one replayed, then its rivals, as in the score's arrays
     score: Score
     late: int  # impressions charged to a later period than their own
+    duplicates: int  # which the score leaves out
 
     def label(self, period: int) -> int | str:
         """A period as decisions name it."""
         settings = self.plans[0].market.settings
         return period if settings.period_ms is None else format_time(period, settings.timezone)
+
+    def delivery(self, policy: int = 0) -> Delivery:
+        market, score = self.plans[0].market, self.score
+        runs = [range(score.period_count)]
+        if market.contracts and market.contracts.has_flight.any():
+            runs = [range(n, n + 1) for n in map(Calendar(market).number, score.all_periods)]
+        got = np.stack([score.matches[policy], score.earned[policy]])
+        return Delivery(got, allowed_in(market, runs))
 
 
 def replay(
@@ -61,21 +72,26 @@ def replay(
     engines = [Engine(each) for each in plans[1 if decider else 0 :]]
     writer, reader = DecisionWriter(plan), _DecisionReader(market)
     points = int(np.clip(_CURVE_EDGES // len(market.weight), *_CURVE_POINTS)) if compare else 0
-    scorer, late = Scorer(market, len(plans), points), 0
+    scorer, late, duplicates = Scorer(market, len(plans), points), 0, 0
     answered = _answers(decider, batches) if decider else ((batch, []) for batch in batches)
     for batch, decisions in answered:
-        types = np.array([market.type_index.get(name, loop.UNKNOWN) for name in batch.types])
-        decided = [e.decide(types, times_ms=batch.times_ms, periods=batch.periods) for e in engines]
+        decided = [_decide(engine, batch) for engine in engines]
         sales = list(map(_sales, decided))
         if decider:
             periods, sales = reader.periods(decisions), [reader.sales(decisions), *sales]
+            is_new = np.array([decision.reason != "duplicate" for decision in decisions])
         else:
-            periods = decided[0].rows[loop.OUT_PERIOD]
+            periods, is_new = decided[0].rows[loop.OUT_PERIOD], decided[0].result != DUPLICATE
         if on_decisions:
             on_decisions(decisions or writer.describe(decided[0], batch.ids, batch.types))
-        scorer.add(types, batch.times_ms, periods, sales)
-        late += _count_late(market, batch, periods)
-    result = Replay(plans, scorer.finish(), late)
+        if not is_new.all():  # a retry is no chance to earn
+            rows = np.flatnonzero(is_new)
+            duplicates += len(batch) - len(rows)
+            batch, periods, sales = batch[rows], periods[rows], [sold[rows] for sold in sales]
+        if len(batch):
+            scorer.add(batch.types, batch.times_ms, periods, sales)
+            late += _count_late(market, batch, periods)
+    result = Replay(plans, scorer.finish(), late, duplicates)
     _warn_of_mistakes(result)
     return result
 
@@ -130,9 +146,18 @@ def _answers(
         raise ServiceError("the workers did not give exactly one decision for each impression")
 
 
+def _decide(engine: Engine, batch: LogBatch) -> Decided:
+    return engine.decide(
+        engine.types.indices(batch.types),
+        times_ms=batch.times_ms,
+        periods=batch.periods,
+        ids=batch.ids,
+        has_id=batch.has_id,
+    )
+
+
 def _sales(decided: Decided) -> Sales:
-    advertiser = decided.market.edge_advertiser[decided.edge]
-    return Sales(np.where(decided.result == MATCHED, advertiser, NOBODY), decided.value)
+    return Sales(np.where(decided.result == MATCHED, decided.advertiser, NOBODY), decided.value)
 
 
 class _DecisionReader:

@@ -12,12 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stream_matcher.evaluation import page
+from stream_matcher.evaluation.delivery import Delivery, allowed_in
 from stream_matcher.evaluation.page import Html, Series, Ticks, bar, tag
-from stream_matcher.market.amounts import amount
+from stream_matcher.market.amounts import amount, ratio_text
 from stream_matcher.market.events import NO_TIME
 from stream_matcher.market.model import Market
 from stream_matcher.market.times import DAY_MS, window
-from stream_matcher.numerics.arrays import Floats
+from stream_matcher.numerics.arrays import Floats, Ints
 
 if TYPE_CHECKING:
     from stream_matcher.evaluation.replay import Replay
@@ -46,9 +47,10 @@ class _Entry:
 
     name: str
     style: str
-    ratio: float
+    ratio: float | None
     curve: Floats  # the value so far, at each point of the axis
-    matches: Floats  # in a mean period, by advertiser
+    matches: float  # in a mean period
+    delivery: Delivery
     guarantee: str
     ci95: float | None = None
 
@@ -66,13 +68,18 @@ def render_replay(result: Replay, log_name: str) -> bytes:
     values = np.array([standing.values for standing in standings]).T
     entries = [
         _Entry(
-            *(plan.policy, _style(n), score.total.ratios[n], _from_zero(values[n])),
-            *(score.matches[n] / score.period_count, _guarantee(plan.guarantee, plan.floor)),
+            name=plan.policy,
+            style=_style(n),
+            ratio=score.total.ratio(n),
+            curve=_from_zero(values[n]),
+            matches=score.matches[n].sum() / score.period_count,
+            delivery=result.delivery(n),
+            guarantee=_guarantee(plan.guarantee, plan.floor),
         )
         for n, plan in enumerate(result.plans)
     ]
     figures = {
-        f"Ratio of {first.policy}": f"{entries[0].ratio:.4f}",
+        f"Ratio of {first.policy}": ratio_text(entries[0].ratio),
         "Value": amount(score.total.values[0]),
         _optimum_name(first.market): amount(score.total.optimum),
         "Impressions": f"{score.total.impressions:,}",
@@ -85,27 +92,34 @@ def render_replay(result: Replay, log_name: str) -> bytes:
         about += f" Unknown types: {score.unknown:,}. Late impressions: {result.late:,}."
     optimum = _from_zero([standing.optimum for standing in standings])
     return _render(
-        *(first.market, about, figures),
+        first.market,
+        about,
+        figures,
         _growth(_replay_axis(result), entries, optimum, "Totals since the start of the log."),
         _policies(entries, "Each decided the same log."),
         _periods(result, entries),
-        _fills(first.market, entries),
+        _deliveries(first.market, entries, "Over the whole log."),
     )
 
 
 def render_simulation(simulation: Simulation) -> bytes:
     market = simulation.market
-    results = sorted(simulation.results, key=lambda result: -result.ratio)
+    results = sorted(simulation.results, key=lambda result: -result.value)
     entries = [
         _Entry(
-            r.policy if r.policy == r.chosen else f"{r.policy} ({r.chosen})",
-            *(_style(n), r.ratio, _from_zero(r.value_curve), r.matches),
-            *(_guarantee(r.guarantee, r.floor), r.ci95),
+            name=r.policy if r.policy == r.chosen else f"{r.policy} ({r.chosen})",
+            style=_style(n),
+            ratio=r.ratio,
+            curve=_from_zero(r.value_curve),
+            matches=r.delivered[0].sum(),
+            delivery=Delivery(r.delivered, allowed_in(market, [range(1)])),
+            guarantee=_guarantee(r.guarantee, r.floor),
+            ci95=r.ci95,
         )
         for n, r in enumerate(results)
     ]
     figures = {
-        f"Ratio of {entries[0].name}": f"{results[0].ratio:.4f}",
+        f"Ratio of {entries[0].name}": ratio_text(results[0].ratio),
         "Value in a period": amount(results[0].value),
         _optimum_name(market): amount(results[0].optimum),
         "Impressions in a period": f"{simulation.positions[-1]:,}",
@@ -118,7 +132,7 @@ def render_simulation(simulation: Simulation) -> bytes:
         figures,
         _growth(axis, entries, _from_zero(simulation.optimum_curve), "Means over the trials."),
         _policies(entries, "Each decided the same arrivals. Figures are means for a period."),
-        _fills(market, entries),
+        _deliveries(market, entries, "In a mean period."),
     )
 
 
@@ -142,9 +156,8 @@ def _guarantee(proved: float | None, floor: float | None) -> str:
 
 
 def _optimum_name(market: Market) -> str:
-    return (
-        "Hindsight optimum" if (market.probability == 1).all() else "Hindsight optimum (LP bound)"
-    )
+    is_exact = market.is_sure and market.contracts is None
+    return "Hindsight optimum" if is_exact else "Hindsight optimum (LP bound)"
 
 
 def _from_zero(values: ArrayLike) -> Floats:
@@ -203,12 +216,15 @@ def _policies(entries: Sequence[_Entry], note: str) -> Html:
     rows = (
         [
             page.key(entry.name, entry.style),
-            bar(entry.ratio, f"{entry.ratio:.4f}" + (f" ± {entry.ci95:.4f}" if entry.ci95 else "")),
+            bar(
+                entry.ratio or 0,
+                ratio_text(entry.ratio) + (f" ± {entry.ci95:.4f}" if entry.ci95 else ""),
+            ),
             amount(entry.curve[-1]),
-            f"{entry.matches.sum():,.1f}",
+            f"{entry.matches:,.1f}",
             entry.guarantee,
         ]
-        for entry in sorted(entries, key=lambda entry: -entry.ratio)
+        for entry in sorted(entries, key=lambda entry: -entry.curve[-1])
     )
     headers = ["Policy", "Ratio to the optimum", "Value", "Matches in a period", "Guarantee"]
     note += (
@@ -222,8 +238,10 @@ def _periods(result: Replay, entries: Sequence[_Entry]) -> Html:
     score = result.score
     rows = (
         [
-            *(str(result.label(period)), f"{standing.impressions:,}", amount(standing.optimum)),
-            *(bar(ratio, f"{ratio:.3f}") for ratio in standing.ratios),
+            str(result.label(period)),
+            f"{standing.impressions:,}",
+            amount(standing.optimum),
+            *(bar(r or 0, ratio_text(r, 3)) for r in map(standing.ratio, range(len(entries)))),
         ]
         for period, standing in score.periods.items()
     )
@@ -234,25 +252,29 @@ def _periods(result: Replay, entries: Sequence[_Entry]) -> Html:
     return page.section("Period by period", note, page.table(headers, rows))
 
 
-def _fills(market: Market, entries: Sequence[_Entry]) -> Html:
-    def row(name: str, capacity: float, matches: Sequence[float]) -> list[str]:
-        fills = (
-            bar(m / capacity, f"{m / capacity:.0%}") if capacity else "paused" for m in matches
-        )
+def _deliveries(market: Market, entries: Sequence[_Entry], note: str) -> Html:
+    def row(name: str, advertisers: Ints) -> list[str]:
+        deliveries = [entry.delivery.summed(advertisers) for entry in entries]
+        (matches,), (value,) = deliveries[0].got
         name = name if len(name) <= _MAX_NAME_LENGTH else f"{name[:_MAX_NAME_LENGTH]}…"
-        return [name, f"{capacity:,.0f}", *fills]
+        fills = (_fill(float(delivery.used[0])) for delivery in deliveries)
+        return [name, f"{matches:,.0f}", amount(value), deliveries[0].limit_text(0), *fills]
 
-    matches = np.array([entry.matches for entry in entries]).T
-    capacity = market.capacity.astype(np.float64)
-    order = np.lexsort((-matches[:, 0], -capacity))
+    first = entries[0]
+    order = np.argsort(-first.delivery.got[1], kind="stable")
     listed, others = order[:MAX_ADVERTISERS], order[MAX_ADVERTISERS:]
-    rows = [row("All advertisers", capacity.sum(), matches.sum(axis=0))]
-    rows += [row(market.advertisers[n], capacity[n], matches[n]) for n in listed]
-    note = "The share of each advertiser's capacity that was spent in a mean period, largest first."
+    rows = [row("All advertisers", order)]
+    rows += [row(market.advertisers[index], np.array([index])) for index in listed]
+    note += (
+        f" Matches and value are those of {first.name}, largest first. Each policy's column shows"
+        " how much was spent of the advertiser's tightest limit."
+    )
     if len(others):
-        rows.append(
-            row(f"{len(others):,} others", capacity[others].sum(), matches[others].sum(axis=0))
-        )
+        rows.append(row(f"{len(others):,} others", others))
         note += f" Beyond the first {MAX_ADVERTISERS:,}, they share the last row."
-    headers = ["Advertiser", "Capacity", *(entry.name for entry in entries)]
-    return page.section("Advertisers' fill", note, page.table(headers, rows))
+    headers = ["Advertiser", "Matches", "Value", "Limit", *(entry.name for entry in entries)]
+    return page.section("Delivery by advertiser", note, page.table(headers, rows))
+
+
+def _fill(used: float) -> str:
+    return "" if np.isnan(used) else bar(used, f"{used:.0%}")

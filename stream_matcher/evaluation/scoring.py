@@ -1,4 +1,4 @@
-"""Scores a stream of decisions against the hindsight optimum, in memory that does not grow."""
+"""Scores a stream of decisions against the hindsight optimum. It keeps no impression."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,14 +6,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from stream_matcher.evaluation.optimum import Hindsight
+from stream_matcher.evaluation.log_optimum import LogOptimum
 from stream_matcher.market.events import NO_TIME
 from stream_matcher.market.model import Market
-from stream_matcher.matching.loop import UNKNOWN
+from stream_matcher.matching.engine import NOBODY
+from stream_matcher.matching.graph import UNKNOWN
 from stream_matcher.numerics.arrays import Floats, Ints
 
 MAX_LISTED_PERIODS = 400
-NOBODY = -1  # in place of an advertiser's index
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,6 +22,9 @@ class Sales:
 
     advertiser: Ints  # whose capacity was spent, or `NOBODY`
     value: Floats
+
+    def __getitem__(self, rows: Ints) -> "Sales":
+        return Sales(self.advertiser[rows], self.value[rows])
 
 
 @dataclass(frozen=True)
@@ -32,10 +35,9 @@ class Standing:
     values: Floats  # by policy
     optimum: float
 
-    @property
-    def ratios(self) -> Floats:
-        """Where there was nothing to earn, nothing was lost."""
-        return self.values / self.optimum if self.optimum else np.ones(len(self.values))
+    def ratio(self, policy: int = 0) -> float | None:
+        """None where there was nothing to earn."""
+        return float(self.values[policy] / self.optimum) if self.optimum else None
 
 
 @dataclass(frozen=True)
@@ -43,10 +45,15 @@ class Score:
     total: Standing
     unknown: int  # impressions of types that the market lacks
     matches: Ints  # by policy and advertiser
-    period_count: int
-    periods: dict[int, Standing]  # the first ones, by number or by start
+    earned: Floats  # likewise
+    all_periods: list[int]  # by number or by start
+    periods: dict[int, Standing]  # the first ones
     start_ms: int  # of the first impression, or `NO_TIME`
     curve: list[tuple[int, Standing]]  # with the latest time seen, or `NO_TIME`
+
+    @property
+    def period_count(self) -> int:
+        return len(self.all_periods)
 
 
 @dataclass(frozen=True)
@@ -56,43 +63,48 @@ class _CurvePoint:
     time_ms: int
     impressions: int
     values: Floats
-    closed_optimum: float
-    arrived: Ints
+    closed_periods: int
+    arrived: Ints | None
 
 
 class Scorer:
     """Follows several policies on one stream. The curve gets up to `points`, evenly spaced."""
 
     def __init__(self, market: Market, policies: int, points: int = 0) -> None:
-        self._hindsight = Hindsight(market)
+        self._optimum = LogOptimum(market)
         self._matches = np.zeros((policies, len(market.advertisers)), dtype=np.int64)
-        self._impressions = self._unknown = self._period_count = 0
+        self._earned = np.zeros(self._matches.shape)
+        self._impressions = self._unknown = 0
         self._start_ms = self._time_ms = NO_TIME
-        self._closed = Standing(0, np.zeros(policies), 0.0)
-        self._periods: dict[int, Standing] = {}
+        self._periods: list[int] = []  # those that have ended
+        self._ends = [0]  # the impressions before each of them, and after the last
+        self._listed_values: list[Floats] = []
+        self._closed_values = np.zeros(policies)
         self._period = 0
         self._values = np.zeros(policies)
-        self._arrived = np.zeros(len(market.types), dtype=np.int64)
         self._points = points
         self._stride = 1
         self._curve_points: list[_CurvePoint] = []
 
-    def add(self, types: Ints, times_ms: Ints, periods: Ints, sales: Sequence[Sales]) -> None:
+    def add(
+        self, names: Sequence[str], times_ms: Ints, periods: Ints, sales: Sequence[Sales]
+    ) -> None:
         """`periods` are the ones charged, and `sales` has an entry for each policy."""
         if not self._impressions:
             self._start_ms = int(times_ms[0])
-        for matches, sold in zip(self._matches, sales, strict=True):
-            np.add.at(matches, sold.advertiser[sold.advertiser != NOBODY], 1)
-        values = np.array([sold.value for sold in sales])
+        for matches, earned, sold in zip(self._matches, self._earned, sales, strict=True):
+            is_match = sold.advertiser != NOBODY
+            np.add.at(matches, sold.advertiser[is_match], 1)
+            np.add.at(earned, sold.advertiser[is_match], sold.value[is_match])
+        types, values = self._optimum.types.indices(names), np.array([sold.value for sold in sales])
+        self._unknown += int(np.count_nonzero(types == UNKNOWN))
         checkpoints = self._due_checkpoints(len(types))
         changes = (np.flatnonzero(periods[1:] != periods[:-1]) + 1).tolist()
         for start, stop in pairwise(sorted({0, *changes, *checkpoints, len(types)})):
             if periods[start] != self._period:
                 self._close_period()
                 self._period = int(periods[start])
-            known = types[start:stop][types[start:stop] != UNKNOWN]
-            np.add.at(self._arrived, known, 1)
-            self._unknown += stop - start - len(known)
+            self._optimum.add(types[start:stop], times_ms[start:stop])
             self._impressions += stop - start
             self._values += values[:, start:stop].sum(axis=1)
             self._time_ms = max(self._time_ms, int(times_ms[start:stop].max()))
@@ -101,16 +113,20 @@ class Scorer:
 
     def finish(self) -> Score:
         self._close_period()
+        optima = self._optimum.finish()
+        so_far = np.append(0.0, np.cumsum(optima))
+        total = Standing(self._impressions, self._closed_values, float(so_far[-1]))
         earlier = [point for point in self._curve_points if point.impressions < self._impressions]
-        curve = [(point.time_ms, self._solve(point)) for point in earlier]
+        listed = map(Standing, np.diff(self._ends).tolist(), self._listed_values, optima.tolist())
         return Score(
-            total=self._closed,
+            total=total,
             unknown=self._unknown,
             matches=self._matches,
-            period_count=self._period_count,
-            periods=self._periods,
+            earned=self._earned,
+            all_periods=self._periods,
+            periods=dict(zip(self._periods, listed, strict=False)),
             start_ms=self._start_ms,
-            curve=[*curve, (self._time_ms, self._closed)],
+            curve=[*((p.time_ms, self._solve(p, so_far)) for p in earlier), (self._time_ms, total)],
         )
 
     def _due_checkpoints(self, count: int) -> range:
@@ -123,26 +139,29 @@ class Scorer:
         return range(self._stride - self._impressions % self._stride, count + 1, self._stride)
 
     def _curve_point(self) -> _CurvePoint:
-        values = self._closed.values + self._values
         return _CurvePoint(
-            self._time_ms, self._impressions, values, self._closed.optimum, self._arrived.copy()
+            time_ms=self._time_ms,
+            impressions=self._impressions,
+            values=self._closed_values + self._values,
+            closed_periods=len(self._periods),
+            arrived=self._optimum.open_period(),
         )
 
-    def _solve(self, point: _CurvePoint) -> Standing:
-        optimum = point.closed_optimum + self._hindsight.optimum(point.arrived)
-        return Standing(point.impressions, point.values, optimum)
+    def _solve(self, point: _CurvePoint, optimum_so_far: Floats) -> Standing:
+        """Under contracts, a period's optimum is spread evenly over its impressions."""
+        if point.arrived is None:
+            optimum = np.interp(point.impressions, self._ends, optimum_so_far)
+        else:
+            optimum = optimum_so_far[point.closed_periods] + self._optimum.optimum_of(point.arrived)
+        return Standing(point.impressions, point.values, float(optimum))
 
     def _close_period(self) -> None:
-        impressions = self._impressions - self._closed.impressions
-        if not impressions:
+        if self._impressions == self._ends[-1]:
             return
-        period = Standing(impressions, self._values.copy(), self._hindsight.optimum(self._arrived))
-        self._closed = Standing(
-            self._impressions,
-            self._closed.values + period.values,
-            self._closed.optimum + period.optimum,
-        )
-        self._period_count += 1
-        if self._period_count <= MAX_LISTED_PERIODS:
-            self._periods[self._period] = period
-        self._values[:] = self._arrived[:] = 0
+        self._optimum.close_period(self._period)
+        self._periods.append(self._period)
+        self._ends.append(self._impressions)
+        if len(self._periods) <= MAX_LISTED_PERIODS:
+            self._listed_values.append(self._values)
+        self._closed_values = self._closed_values + self._values
+        self._values = np.zeros(len(self._values))

@@ -10,9 +10,9 @@ from stream_matcher.evaluation.optimum import Hindsight
 from stream_matcher.evaluation.parallel import map_in_order
 from stream_matcher.market.model import Market
 from stream_matcher.matching.plan import Plan
-from stream_matcher.matching.results import MATCHED
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.planning.planner import POLICIES, Planner
+from stream_matcher.planning.stages import typical_period
 from stream_matcher.planning.trials import Trial, draw_arrivals, half_width
 
 _STREAM = 3  # keeps these draws apart from those that `auto` chose by
@@ -26,13 +26,13 @@ class PolicyResult:
     chosen: str  # the one that decided
     value: float
     optimum: float
-    ratio: float
+    ratio: float | None  # None where there was nothing to earn
     ci95: float | None  # half-width of the ratio's interval; one trial gives none
     lp_value: float
     guarantee: float | None
     floor: float | None
     value_curve: Floats  # at each checkpoint
-    matches: Floats  # by advertiser
+    delivered: Floats  # a row of matches and one of value, by advertiser
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,8 @@ def simulate(
     chooses once.
 
     Args:
-        market: The market, whose forecast is taken to be right.
+        market: The market, whose forecast is taken to be right. One with flights is simulated in
+            a typical period.
         policies: Names that `plan` takes.
         trials: The number of periods.
         seed: Fixes the plans and the periods.
@@ -79,6 +80,7 @@ def simulate(
     """
     if trials < 1 or not policies:
         raise InputError("a simulation needs at least one trial and one policy")
+    market = typical_period(market)
     planner = Planner(market)
     for policy in policies:
         if policy != "auto":
@@ -89,14 +91,14 @@ def simulate(
 
     optima = np.zeros((trials, len(experiment.positions)))
     values = np.zeros((len(plans), *optima.shape))
-    matches = np.zeros((len(plans), len(market.advertisers)))
+    delivered = np.zeros((len(plans), 2, len(market.advertisers)))
     for number, period in enumerate(map_in_order(experiment.run, trials, processes)):
         optima[number], values[:, number] = period.optima, period.values
-        matches += period.matches
+        delivered += period.delivered
         on_trial()
     results = [
         _summarize(*each, optima[:, -1])
-        for each in zip(policies, plans, values, matches / trials, strict=True)
+        for each in zip(policies, plans, values, delivered / trials, strict=True)
     ]
     return Simulation(market, trials, seed, experiment.positions, optima.mean(axis=0), results)
 
@@ -105,7 +107,7 @@ def simulate(
 class _Period:
     optima: Floats  # by checkpoint
     values: Floats  # by policy and checkpoint
-    matches: Ints  # by policy and advertiser
+    delivered: Floats  # by policy
 
 
 @dataclass(frozen=True)
@@ -123,17 +125,16 @@ class _Experiment:
         trials = [Trial(self._redrawn(plan, seed)) for plan in self.plans]
         arrived = np.zeros((checkpoints, len(market.types)), dtype=np.int64)
         values = np.zeros((len(trials), checkpoints))
-        matches = np.zeros((len(trials), len(market.advertisers)), dtype=np.int64)
+        delivered = np.zeros((len(trials), 2, len(market.advertisers)))
         for arrivals in draw_arrivals(market, 1, rng):
             stretch = self.positions.searchsorted(arrivals.position, side="right")
             np.add.at(arrived, (stretch, arrivals.types), 1)
-            for trial, earned, matched in zip(trials, values, matches, strict=True):
+            for trial, earned, got in zip(trials, values, delivered, strict=True):
                 decided = trial.decide(arrivals)
                 earned += np.bincount(stretch, decided.value, checkpoints)
-                edges = decided.edge[decided.result == MATCHED]
-                np.add.at(matched, market.edge_advertiser[edges], 1)
+                got += decided.by_advertiser()
         optima = [self.hindsight.optimum(counts) for counts in arrived.cumsum(axis=0)]
-        return _Period(np.array(optima), values.cumsum(axis=1), matches)
+        return _Period(np.array(optima), values.cumsum(axis=1), delivered)
 
     def _redrawn(self, plan: Plan, seed: int) -> Plan:
         if POLICIES[plan.policy].whole_rates:  # these are the policies that round
@@ -142,13 +143,13 @@ class _Experiment:
 
 
 def _summarize(
-    policy: str, plan: Plan, curves: Floats, matches: Floats, optima: Floats
+    policy: str, plan: Plan, curves: Floats, delivered: Floats, optima: Floats
 ) -> PolicyResult:
     values = curves[:, -1]
     value, optimum = float(values.mean()), float(optima.mean())
-    ratio = value / optimum if optimum else 1.0  # where there was nothing to earn, nothing was lost
+    ratio = value / optimum if optimum else None
     # The delta method: the interval of a ratio of means is that of these residuals.
-    residuals = (values - ratio * optima) / (optimum or 1.0)
+    residuals = (values - (ratio or 0) * optima) / (optimum or 1.0)
     ci95 = half_width(residuals) if len(values) > 1 else None
     return PolicyResult(
         policy=policy,
@@ -161,5 +162,5 @@ def _summarize(
         guarantee=plan.guarantee,
         floor=plan.floor,
         value_curve=curves.mean(axis=0),
-        matches=matches,
+        delivered=delivered,
     )

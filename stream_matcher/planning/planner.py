@@ -9,7 +9,7 @@ import numpy as np
 from stream_matcher.errors import InputError
 from stream_matcher.market.model import Market
 from stream_matcher.matching.engine import Engine
-from stream_matcher.matching.plan import Plan
+from stream_matcher.matching.plan import Plan, Stage
 from stream_matcher.matching.rule import Rule
 from stream_matcher.matching.rule_calls import check_rule
 from stream_matcher.matching.rules import OWN_RULE, rule_key
@@ -18,8 +18,10 @@ from stream_matcher.planning.lp.flow import solve_main_lp
 from stream_matcher.planning.lp.problem import Solution
 from stream_matcher.planning.lp.sm import solve_sm_lp
 from stream_matcher.planning.lp.uniform import solve_uniform_lp
+from stream_matcher.planning.money_guarantee import guarantee_with_money
 from stream_matcher.planning.policies import auto
 from stream_matcher.planning.policy import Lp, Policy
+from stream_matcher.planning.stages import SteadyStage, cut_into_stages
 from stream_matcher.registry import POLICY_NAMES, REGISTERED, PolicyError, load_policy
 
 DEFAULT_POLICY = "auto"
@@ -40,6 +42,7 @@ class Planner:
 
     def __init__(self, market: Market) -> None:
         self.market = market
+        self.stages = cut_into_stages(market)
         self._solutions: dict[tuple[Lp, Market], Solution] = {}
         self._misfits: dict[requirements.Requirement, str | None] = {}
 
@@ -52,18 +55,24 @@ class Planner:
             auto.check_floor(best)
             return best
         name = self.resolve(policy)
-        rule, guarantee = self._guide(name, seed), self.guarantee(name, backfill)
+        guarantee, rng = self.guarantee(name, backfill), np.random.default_rng(seed)
+        lp = POLICIES[name].lp if guarantee else solve_sm_lp
+        stages = tuple(
+            Stage(each.start_ms, self._guide(name, each, rng), self.solve(lp, each.market).value)
+            for each in self.stages
+        )
         made = Plan(
             market=self.market,
             policy=name,
             seed=int(seed),
-            rule=rule,
-            lp_value=self.solve(POLICIES[name].lp if guarantee else solve_sm_lp).value,
+            rule=stages[0].rule,
+            lp_value=self._mean([stage.lp_value for stage in stages]),
             guarantee=guarantee,
             floor=guarantee,
             backfill=bool(backfill),
+            flight_stages=stages if len(stages) > 1 else (),
         )
-        if rule_key(rule) == OWN_RULE:
+        if rule_key(made.rule) == OWN_RULE:
             Engine(made).decide([])  # compiles it, so that no worker is the first to find a mistake
         return made
 
@@ -91,27 +100,34 @@ class Planner:
 
     def guarantee(self, name: str, backfill: bool = False) -> float | None:
         """What is proved for a policy that fits."""
+        policy, targeting = POLICIES[name], self.market.targeting
         # Otherwise backfill can spend a unit that the policy would have sold for more.
         backfill_can_hurt = backfill and self._misfit(
             (requirements.sure_edges, requirements.vertex_weights)
         )
-        if backfill_can_hurt or self._rounds_rates(POLICIES[name]):
+        is_exact = all(s.is_exact for s in self.stages) and not (targeting and targeting.is_sampled)
+        if backfill_can_hurt or self._rounds_rates(policy) or not is_exact or not policy.guarantee:
             return None
-        return POLICIES[name].guarantee
+        if not self._misfit((requirements.no_real_budgets,)):
+            return policy.guarantee
+        solved = [(stage.market, self.solve(policy.lp, stage.market)) for stage in self.stages]
+        proved = [guarantee_with_money(m, lp.f, policy.guarantee) * lp.value for m, lp in solved]
+        return self._mean(proved) / (self._mean([lp.value for _, lp in solved]) or 1.0) or None
 
     def solve(self, lp: Lp, market: Market | None = None) -> Solution:
-        """The LP's solution, for this market unless another is given."""
-        market = market or self.market
+        """The LP's solution, for a stage's market or else for the first one."""
+        market = market or self.stages[0].market
         if lp is solve_uniform_lp and not self._misfit((requirements.sure_edges,)):
             lp = solve_main_lp  # at p = 1 they are the same
         if (lp, market) not in self._solutions:
             self._solutions[lp, market] = lp(market)
         return self._solutions[lp, market]
 
-    def _guide(self, name: str, seed: int) -> Rule:
+    def _guide(self, name: str, stage: SteadyStage, rng: np.random.Generator) -> Rule:
         policy = POLICIES[name]
-        market = self._whole_market if policy.whole_rates else self.market
-        rule = policy.guide(market, self.solve(policy.lp, market).f, np.random.default_rng(seed))
+        market = self._whole_markets[stage.market] if policy.whole_rates else stage.market
+        options = {"effort": 1 / max(1, len(self.stages) - 2)} if policy.takes_effort else {}
+        rule = policy.guide(market, self.solve(policy.lp, market).f, rng, **options)
         if type(rule) is not policy.rule:
             raise PolicyError(
                 f"the guide of policy {name} must return a {policy.rule.__name__}, "
@@ -126,12 +142,16 @@ class Planner:
             names = [name for name in names if not POLICIES[name].whole_rates]
             small = Planner(auto.miniature(self.market))._plan_best(names, seed, backfill)
             return auto.enlarged(small, self.plan(small.policy, seed, backfill))
-        return auto.best_of([self.plan(name, seed, backfill) for name in names])
+        return auto.best_of([self.plan(name, seed, backfill) for name in names], self.stages)
+
+    def _mean(self, by_stage: list[float]) -> float:
+        return sum(stage.share * value for stage, value in zip(self.stages, by_stage, strict=True))
 
     def _misfit(self, requires: tuple[requirements.Requirement, ...]) -> str | None:
         for requirement in requires:
             if requirement not in self._misfits:
-                self._misfits[requirement] = requirement(self.market)
+                causes = (requirement(stage.market) for stage in self.stages)
+                self._misfits[requirement] = next(filter(None, causes), None)
             if self._misfits[requirement]:
                 return self._misfits[requirement]
         return None
@@ -144,9 +164,10 @@ class Planner:
         return int(np.count_nonzero(self.market.rate % 1))
 
     @cached_property
-    def _whole_market(self) -> Market:
+    def _whole_markets(self) -> dict[Market, Market]:
+        """Each stage's market, with whole rates."""
         if not self._fractional_rates:
-            return self.market
+            return {stage.market: stage.market for stage in self.stages}
         logging.getLogger(__name__).warning(
             "market %r has fractional rates (%d of %d). The policy needs whole ones, so they are "
             "rounded and no guarantee holds. Policy sm takes them as they are.",
@@ -156,4 +177,4 @@ class Planner:
         )
         # A type that is expected at all keeps a copy, or it could never be matched.
         rate = np.maximum(np.rint(self.market.rate), self.market.rate > 0)
-        return replace(self.market, rate=rate)
+        return {stage.market: replace(stage.market, rate=rate) for stage in self.stages}

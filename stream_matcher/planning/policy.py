@@ -3,11 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
 from stream_matcher.market.model import Market
 from stream_matcher.matching.rule import Rule
-from stream_matcher.numerics.arrays import Floats
 from stream_matcher.planning.lp.problem import Solution
 from stream_matcher.planning.lp.sm import solve_sm_lp
 from stream_matcher.planning.requirements import Requirement
@@ -28,11 +25,14 @@ class Policy:
         requires: What a market must be like. The policy is refused for any other.
         whole_rates: Whether `guide` needs whole rates. Others are then rounded, which voids the
             guarantee.
+        takes_effort: Whether `guide` also takes `effort`: the share of its usual work to do, when
+            a market with flights is planned in several stages.
     """
 
-    guide: Callable[[Market, Floats, np.random.Generator], Rule]
+    guide: Callable[..., Rule]
     rule: type[Rule]
     lp: Lp = solve_sm_lp
     guarantee: float | None = None
     requires: tuple[Requirement, ...] = ()
     whole_rates: bool = False
+    takes_effort: bool = False

@@ -6,6 +6,7 @@ import numpy as np
 
 from stream_matcher.market.model import Market
 from stream_matcher.numerics.arrays import Flags
+from stream_matcher.planning.stages import has_real_budget
 
 MAX_COPIES = 5_000_000
 
@@ -58,6 +59,16 @@ def unit_capacities(market: Market) -> str | None:
         return None
     return (
         f"capacities of 1, and {market.advertisers[advertiser]!r} has {market.capacity[advertiser]}"
+    )
+
+
+def no_real_budgets(market: Market) -> str | None:
+    advertiser = _first(has_real_budget(market))
+    if advertiser is None:
+        return None
+    return (
+        "every budget to come down to a capacity, and "
+        f"{market.advertisers[advertiser]!r} has a budget and several weights"
     )
 
 

@@ -24,7 +24,7 @@ _BAD_RECORDS = (
     None,
     b"\xff\xfe",
     b"[1, 2]",
-    b'{"market": "news", "type": 7}',
+    b'{"market": "news", "type": [7]}',
     b'{"market": "news", "type": "type-1", "period": 1000000000000}',
     b'{"market": "sport", "type": "type-1", "time": 4102444800000}',
     b"[" * 1000,

@@ -35,10 +35,10 @@ def advertising(
     least = math.ceil(2 * math.sqrt(edges))  # keeps a small market sparse
     types = max(least, edges // _EDGES_PER_TYPE)
     advertisers = max(least, edges // _EDGES_PER_ADVERTISER)
-    popularity, budget = _skewed(rng, types, 1.2), _skewed(rng, advertisers, 1.2)
+    popularity, budget = skewed(rng, types, 1.2), skewed(rng, advertisers, 1.2)
     u, v = _distinct_pairs(rng, edges, budget**0.7, popularity**0.5)
-    bid, quality = 2.0 * _skewed(rng, advertisers, 0.5), _skewed(rng, types, 0.4)
-    weight = np.maximum(0.01, np.round(bid[u] * quality[v] * _skewed(rng, edges, 0.3), 2))
+    bid, quality = 2.0 * skewed(rng, advertisers, 0.5), skewed(rng, types, 0.4)
+    weight = np.maximum(0.01, np.round(bid[u] * quality[v] * skewed(rng, edges, 0.3), 2))
     probability = np.maximum(0.001, np.round(rng.beta(2, 8, edges), 3)) if clicks else np.ones(1)
     rate = _whole_shares(popularity, impressions or _MEAN_RATE * types)
     capacity = _whole_shares(budget, _CAPACITY_PER_IMPRESSION * rate.sum() * probability.mean())
@@ -60,8 +60,8 @@ def demo(edges: int = 3_000, seed: int = 0) -> Market:
     """A market that EW, VW and SM all fit: unit rates and capacities, a weight per advertiser."""
     rng = np.random.default_rng(seed)
     size = max(math.ceil(2 * math.sqrt(edges)), edges // 6)
-    u, v = _distinct_pairs(rng, edges, _skewed(rng, size, 0.8), _skewed(rng, size, 0.6))
-    bid = np.maximum(0.01, np.round(2.0 * _skewed(rng, size, 0.4), 2))
+    u, v = _distinct_pairs(rng, edges, skewed(rng, size, 0.8), skewed(rng, size, 0.6))
+    bid = np.maximum(0.01, np.round(2.0 * skewed(rng, size, 0.4), 2))
     return build_market(
         "demo", numbered("advertiser", size), numbered("segment", size), u, v, weight=bid[u]
     )
@@ -73,7 +73,7 @@ def numbered(prefix: str, count: int) -> list[str]:
     return [f"{prefix}-{index:0{digits}}" for index in range(count)]
 
 
-def _skewed(rng: np.random.Generator, count: int, sigma: float) -> Floats:
+def skewed(rng: np.random.Generator, count: int, sigma: float) -> Floats:
     """Lognormal numbers with a mean of 1."""
     return rng.lognormal(-(sigma**2) / 2, sigma, count)
 
@@ -98,6 +98,11 @@ def _distinct_pairs(
     return pairs // len(type_pull), pairs % len(type_pull)
 
 
-def _with_daily_swing(market: Market) -> Market:
+def daily_profile() -> Floats:
+    """By the hour, with a peak in the evening."""
     traffic = 1 + 0.6 * np.cos((np.arange(24) - 19) * 2 * np.pi / 24)
-    return replace(market, profile=traffic / traffic.sum(), settings=Settings(period_ms=_DAY_MS))
+    return np.asarray(traffic / traffic.sum())
+
+
+def _with_daily_swing(market: Market) -> Market:
+    return replace(market, profile=daily_profile(), settings=Settings(period_ms=_DAY_MS))

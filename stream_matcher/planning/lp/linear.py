@@ -7,14 +7,23 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeWarning, linprog
 
-from stream_matcher.numerics.arrays import Floats
+from stream_matcher.market.money import in_currency
+from stream_matcher.numerics.arrays import Flags, Floats
 from stream_matcher.planning.lp.problem import Problem
 
 
-def max_value_offers(lp: Problem) -> Floats:
-    """The best f of SM's LP."""
+def max_value_offers(lp: Problem, spenders: Flags | None = None) -> Floats:
+    """The best f of SM's LP, in which `spenders` are also held to their budgets."""
+    matrix, limits = vertex_constraints(lp)
     # HiGHS's tolerances are absolute, so a typical gain must be about 1.
-    return _maximize(lp.gain / lp.least_mean_gain(), *vertex_constraints(lp))
+    scale = lp.least_mean_gain()
+    if spenders is not None and lp.market.contracts is not None:
+        budgets = in_currency(lp.market.contracts.budget[spenders])
+        shape = len(spenders), len(lp.edges)
+        spend = sparse.csr_array((lp.gain / scale, (lp.advertiser, np.arange(shape[1]))), shape)
+        matrix = sparse.vstack([matrix, spend[np.flatnonzero(spenders)]])
+        limits = np.append(limits, budgets / scale)
+    return maximize(lp.gain / scale, matrix, limits)
 
 
 def vertex_constraints(lp: Problem) -> tuple[Any, Floats]:
@@ -33,7 +42,7 @@ def central_optimum(matrix: Any, limits: Floats, highest: Floats) -> Floats:
     """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", OptimizeWarning)  # that it passes on HiGHS's own option
-        return _maximize(
+        return maximize(
             gain=np.ones(len(highest)),
             matrix=matrix,
             limits=limits,
@@ -42,7 +51,7 @@ def central_optimum(matrix: Any, limits: Floats, highest: Floats) -> Floats:
         )
 
 
-def _maximize(gain: Floats, matrix: Any, limits: Floats, **details: Any) -> Floats:
+def maximize(gain: Floats, matrix: Any, limits: Floats, **details: Any) -> Floats:
     result = linprog(-gain, A_ub=matrix, b_ub=limits, method="highs-ipm", **details)
     if not result.success:
         raise RuntimeError(f"the LP was not solved: {result.message}")

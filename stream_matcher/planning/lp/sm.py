@@ -1,4 +1,4 @@
-"""SM's LP (section 5 of the paper), which takes any market."""
+"""SM's LP (section 5 of the paper), which takes any market that has no flights."""
 
 from dataclasses import replace
 
@@ -8,6 +8,7 @@ from stream_matcher.market.model import Market
 from stream_matcher.numerics.arrays import Floats, Indices, Ints
 from stream_matcher.planning.lp.flow import max_value_flow
 from stream_matcher.planning.lp.problem import Problem, Solution
+from stream_matcher.planning.stages import has_real_budget
 
 
 def solve_sm_lp(market: Market, rate: Floats | Ints | None = None) -> Solution:
@@ -15,11 +16,16 @@ def solve_sm_lp(market: Market, rate: Floats | Ints | None = None) -> Solution:
 
     maximize    Σ w·p·f
     subject to  Σ p·f ≤ b at each advertiser
+                Σ w·p·f ≤ its budget, if it has one
                 Σ f ≤ r at each type
     """
     lp = Problem.of(market, market.rate if rate is None else rate)
     if not len(lp.edges):
         return lp.solution(np.zeros(0))
+    if (spenders := has_real_budget(market)).any():
+        from stream_matcher.planning.lp.linear import max_value_offers
+
+        return lp.solution(max_value_offers(lp, spenders))
     # It is a flow where p depends on one side only: of offers, or else of successes.
     sure, no_limits = replace(lp, probability=np.ones(len(lp.edges))), np.zeros(len(lp.edges), bool)
     if (p := _shared_by(lp.advertiser, len(lp.capacity), lp.probability)) is not None:

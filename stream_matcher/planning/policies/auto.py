@@ -7,10 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from stream_matcher.market.amounts import amount
+from stream_matcher.market.contracts import UNLIMITED
 from stream_matcher.market.model import Market
 from stream_matcher.matching.plan import Candidate, Plan
 from stream_matcher.numerics.arrays import Floats, Ints
-from stream_matcher.planning.trials import Trial, draw_arrivals, half_width
+from stream_matcher.planning.past import Past
+from stream_matcher.planning.stages import SteadyStage
+from stream_matcher.planning.trials import Arrivals, Trial, draw_arrivals, half_width, in_stage
 
 MAX_HORIZON = 5_000_000  # a longer period is tried in miniature
 
@@ -20,13 +23,47 @@ _MIN_TRIALS, _MAX_TRIALS = 4, 2_000
 _STREAM = 2  # keeps these draws apart from those that made the plans
 
 
-def best_of(plans: Sequence[Plan]) -> Plan:
-    """The one of a market's plans that earns most, with the best of their guarantees as floor."""
-    comparison = _compare(plans)
-    winner = max(comparison, key=lambda entry: (entry.value, entry.guarantee or 0.0))
+def best_of(plans: Sequence[Plan], stages: Sequence[SteadyStage]) -> Plan:
+    """The one of a market's plans that earns most, with the best of their guarantees as floor.
+
+    They are compared on the market's history if it has one, and on drawn traffic otherwise. Only a
+    plan that reaches the floor on drawn traffic can win on the history.
+    """
+    stages = [stage for stage in stages if stage.share]
+    comparison = _compare(plans, stages)
     safest = max(plans, key=lambda plan: plan.guarantee or 0.0)
-    best = plans[comparison.index(winner)]
-    return replace(best, lp_value=safest.lp_value, floor=safest.guarantee, comparison=comparison)
+    merits = [(entry.value, entry.guarantee or 0.0) for entry in comparison]
+    if plans[0].market.history:
+        floor = (safest.guarantee or 0.0) * safest.lp_value
+        reaches = [entry.value + entry.ci95 >= floor for entry in comparison]
+        values = value_on_history(plans, stages, past_arrivals(plans[0], stages))
+        merits = list(zip(reaches, values.tolist(), strict=True))
+    best = plans[merits.index(max(merits))]
+    stages_of_safest = zip(best.flight_stages, safest.flight_stages, strict=True)
+    return replace(
+        best,
+        lp_value=safest.lp_value,
+        floor=safest.guarantee,
+        comparison=comparison,
+        flight_stages=tuple(own._replace(lp_value=safe.lp_value) for own, safe in stages_of_safest),
+    )
+
+
+def past_arrivals(plan: Plan, stages: Sequence[SteadyStage]) -> list[Arrivals]:
+    """As many of the history's latest periods as plans are tried on."""
+    count = _trial_count(plan.market, len(stages))
+    return list(Past(plan.market).arrivals(count, np.random.default_rng([plan.seed, _STREAM])))
+
+
+def value_on_history(
+    plans: Sequence[Plan], stages: Sequence[SteadyStage], periods: Sequence[Arrivals]
+) -> Floats:
+    """What each plan earns in the mean of these periods."""
+    values = np.zeros(len(plans))
+    for stage in stages:
+        for index, trial in enumerate(Trial(in_stage(plan, stage)) for plan in plans):
+            values[index] += stage.share * sum(trial.decide(each).value.sum() for each in periods)
+    return values / len(periods)
 
 
 def check_floor(plan: Plan) -> None:
@@ -42,14 +79,21 @@ def check_floor(plan: Plan) -> None:
         )
 
 
-def _compare(plans: Sequence[Plan]) -> tuple[Candidate, ...]:
-    """The market's size fixes the number of trials, so the choice can be reproduced."""
-    market, seed = plans[0].market, plans[0].seed
-    count = int(np.clip(_ARRIVALS // market.horizon, _MIN_TRIALS, _MAX_TRIALS))
-    trials, values = [Trial(plan) for plan in plans], np.zeros((len(plans), count))
-    for arrivals in draw_arrivals(market, count, np.random.default_rng([seed, _STREAM])):
-        for trial, earned in zip(trials, values, strict=True):
-            earned += np.bincount(arrivals.period, trial.decide(arrivals).value, count)
+def _trial_count(market: Market, stages: int) -> int:
+    """The market's size fixes it, so the choice can be reproduced."""
+    return int(np.clip(_ARRIVALS // (market.horizon * stages), _MIN_TRIALS, _MAX_TRIALS))
+
+
+def _compare(plans: Sequence[Plan], stages: Sequence[SteadyStage]) -> tuple[Candidate, ...]:
+    market, rng = plans[0].market, np.random.default_rng([plans[0].seed, _STREAM])
+    count = _trial_count(market, len(stages))
+    values = np.zeros((len(plans), count))
+    for stage in stages:
+        trials = [Trial(in_stage(plan, stage)) for plan in plans]
+        for arrivals in draw_arrivals(market, count, rng):
+            for trial, earned in zip(trials, values, strict=True):
+                value = trial.decide(arrivals).value
+                earned += stage.share * np.bincount(arrivals.period, value, count)
     return tuple(
         Candidate(plan.policy, float(earned.mean()), half_width(earned), count, plan.guarantee)
         for plan, earned in zip(plans, values, strict=True)
@@ -64,8 +108,14 @@ def miniature(market: Market) -> Market:
     """
     factor = market.horizon / _MINIATURE_HORIZON
     boost = 1 / max(market.probability.max(), 1 / factor)
+    contracts = market.contracts
+    for limit in ("budget", "total_capacity", "total_budget") if contracts else ():
+        full = getattr(contracts, limit)
+        scaled = np.where(full == UNLIMITED, full, np.ceil(full * boost / factor).astype(np.int64))
+        contracts = contracts and replace(contracts, **{limit: scaled})
     return replace(
         market,
+        contracts=contracts,
         rate=market.rate / factor,
         probability=np.minimum(1.0, market.probability * boost),
         capacity=_round_keeping_total(market.capacity * boost / factor),

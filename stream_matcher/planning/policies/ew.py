@@ -12,7 +12,7 @@ from stream_matcher.matching.rules.ew import GAMMA_1, GAMMA_2, LARGE, EwRule
 from stream_matcher.numerics.arrays import Floats, Indices
 from stream_matcher.planning.lp.flow import solve_main_lp
 from stream_matcher.planning.policy import Policy
-from stream_matcher.planning.requirements import few_copies, sure_edges
+from stream_matcher.planning.requirements import few_copies, no_real_budgets, sure_edges
 from stream_matcher.planning.rounding.copies import Neighbours, round_to_copies
 from stream_matcher.planning.rounding.matchings import split_into_matchings
 
@@ -59,7 +59,7 @@ EW0 = Policy(
     rule=EwRule,
     lp=solve_main_lp,
     guarantee=0.688,
-    requires=(sure_edges, few_copies),
+    requires=(no_real_budgets, sure_edges, few_copies),
     whole_rates=True,
 )
 EW_ETA = replace(EW0, guide=ew_eta, guarantee=0.7)

@@ -9,7 +9,12 @@ from stream_matcher.matching.rules.sm import SmRule
 from stream_matcher.numerics.arrays import Floats
 from stream_matcher.planning.lp.uniform import solve_uniform_lp
 from stream_matcher.planning.policy import Policy
-from stream_matcher.planning.requirements import one_probability, one_weight, unit_capacities
+from stream_matcher.planning.requirements import (
+    no_real_budgets,
+    one_probability,
+    one_weight,
+    unit_capacities,
+)
 
 
 def sm(market: Market, f: Floats, rng: np.random.Generator) -> SmRule:
@@ -35,7 +40,7 @@ SM_UNIFORM = Policy(
     rule=SmRule,
     lp=solve_uniform_lp,
     guarantee=0.702,
-    requires=(unit_capacities, one_weight, one_probability),
+    requires=(no_real_budgets, unit_capacities, one_weight, one_probability),
     whole_rates=True,
 )
 

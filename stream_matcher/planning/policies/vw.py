@@ -11,7 +11,12 @@ from stream_matcher.matching.rules.rla import RlaRule
 from stream_matcher.numerics.arrays import Floats
 from stream_matcher.planning.lp.flow import solve_main_lp
 from stream_matcher.planning.policy import Policy
-from stream_matcher.planning.requirements import few_copies, sure_edges, vertex_weights
+from stream_matcher.planning.requirements import (
+    few_copies,
+    no_real_budgets,
+    sure_edges,
+    vertex_weights,
+)
 from stream_matcher.planning.rounding.copies import Neighbours, round_to_copies
 from stream_matcher.planning.rounding.cycles import break_cycles
 
@@ -50,7 +55,7 @@ VW = Policy(
     rule=RlaRule,
     lp=solve_main_lp,
     guarantee=0.7299,
-    requires=(sure_edges, few_copies, vertex_weights),
+    requires=(no_real_budgets, sure_edges, few_copies, vertex_weights),
     whole_rates=True,
 )
 

@@ -1,15 +1,6 @@
-"""The policy `price`: learn what a unit of each advertiser's capacity is worth.
+"""Learns prices on traffic that is drawn from the forecast, for each volume by itself.
 
-With the others' conduct given, an advertiser faces the classic problem of selling a stock by a
-deadline. An impression bids its weight less what it could earn elsewhere, and Bellman's equation
-gives the worth x[k] of the k-th unit: walking back in time, a bid above x[k] pulls it toward the
-lesser of that bid and x[k − 1].
-
-The others' conduct depends on their own prices, so the planner goes in rounds. It plays some
-periods under the prices so far, walks them backward to solve every advertiser's equation at once,
-and averages the answer into the prices (fictitious play).
-
-This policy is not from the paper, and nothing is proved about it.
+Each round plays some periods side by side, so that a bid pulls a price only a little.
 """
 
 import math
@@ -20,29 +11,27 @@ import numpy as np
 
 from stream_matcher.market.model import Market
 from stream_matcher.matching.draws import OUTCOME_STREAM, draw
-from stream_matcher.matching.engine import build_graph
+from stream_matcher.matching.graph import build_graph
 from stream_matcher.matching.rule import NO_EDGE, UNIT, Arrival, Graph, edges_of
 from stream_matcher.matching.rules.price import (
     FIRST,
     LAST,
     PER_UNIT,
-    VOLUMES,
     PriceRule,
     Quote,
     best_bargain,
     profit,
     quote_at,
 )
-from stream_matcher.matching.traffic import cumulative_shares
 from stream_matcher.numerics.arrays import Floats, Indices, Ints
 from stream_matcher.numerics.compiled import inlined, kernel
-from stream_matcher.planning.policy import Policy
+from stream_matcher.planning.prices.table import zero_prices
 from stream_matcher.planning.trials import draw_types
 
-# The table's size. Slices give way first, then levels, to keep it within 32 MB.
-_LEVELS = (16, 32)  # the square root of the capacity within these, and never above the capacity
-_MIN_SLICES, _MAX_SLICES = 8, 64
-_MAX_CELLS = 8_000_000
+VOLUMES = (0.5, 1.0, 2.0)  # multiples of the forecast
+
+_LEVELS = (16, 32)  # the square root of the capacity within these
+_MAX_SLICES = 64
 
 # The effort, counted in work and not in time, so that a plan can be reproduced.
 _EDGE_LOOKS = 250_000_000  # half of it for each volume, if there are several
@@ -51,8 +40,6 @@ _MIN_ROUNDS, _MAX_ROUNDS = 12, 500
 _ROUND_ARRIVALS = 6_000  # short periods are played side by side, up to this many arrivals
 _MAX_STEPS = 20_000  # in a longer period, one step is a lump of arrivals of one type
 
-# Without a profile, this is how far the traffic may be from the clock at mid-period.
-_UNKNOWN_SWING = 0.15
 # Prices are marked down by whichever of these earns most. Even the least is a hedge against a wrong
 # forecast: of advertisers that all seem sure to fill, it serves the dearest first.
 _MARKDOWNS = (0.003, 0.01, 0.02, 0.04)
@@ -66,7 +53,7 @@ class _Effort(NamedTuple):
     lump: float  # arrivals in each step
 
 
-class _History(NamedTuple):
+class _Sales(NamedTuple):
     """The sales of one round, in order. A lump may be split over several."""
 
     period: Indices
@@ -77,10 +64,13 @@ class _History(NamedTuple):
     slice_middle: Ints  # the number of sales before each slice's middle
 
 
-def price(market: Market, f: Floats, rng: np.random.Generator) -> PriceRule:
+def learn_from_forecast(market: Market, rng: np.random.Generator) -> PriceRule:
     """Prices for the forecast, and for other volumes too if a clock can tell them apart."""
     volumes = VOLUMES if market.settings.period_ms else (1.0,)
-    rule, generators = _zero_prices(market, len(volumes)), rng.spawn(len(volumes))
+    slices = min(_MAX_SLICES, market.horizon * (2 if len(volumes) > 1 else 1))
+    levels = np.sqrt(market.capacity).clip(*_LEVELS)
+    rule = zero_prices(market, market.capacity, levels, len(volumes), slices)
+    generators = rng.spawn(len(volumes))
 
     def learn(index: int) -> None:
         one_volume = rule._replace(table=rule.table[index : index + 1])
@@ -89,26 +79,8 @@ def price(market: Market, f: Floats, rng: np.random.Generator) -> PriceRule:
     if market.rate.any():
         with ThreadPoolExecutor() as threads:
             list(threads.map(learn, range(len(volumes))))
-    return rule
-
-
-PRICE = Policy(guide=price, rule=PriceRule)
-
-
-def _zero_prices(market: Market, volumes: int) -> PriceRule:
-    levels = np.clip(market.capacity, 1, np.sqrt(market.capacity).clip(*_LEVELS).astype(np.int64))
-    while (levels.sum() + 1) * volumes * _MIN_SLICES > _MAX_CELLS and levels.max() > 1:
-        levels = np.minimum(levels, levels.max() - 1)
-    affordable = max(_MIN_SLICES, _MAX_CELLS // ((levels.sum() + 1) * volumes))
-    slices = min(affordable, _MAX_SLICES, market.horizon * (2 if volumes > 1 else 1))
-    ends = np.cumsum(levels)
-    return PriceRule(
-        table=np.zeros((volumes, slices, ends[-1] + 1), dtype=np.float32),
-        levels=np.column_stack([ends - levels, ends - 1, levels / np.maximum(market.capacity, 1)]),
-        due=cumulative_shares(market.profile),
-        swing=0.0 if len(market.profile) else _UNKNOWN_SWING,
-        horizon=market.horizon,
-    )
+    # With a profile, a period's first hours show its volume. Without one, earlier periods must.
+    return rule._replace(remembers=len(volumes) > 1 and not len(market.profile))
 
 
 def _effort(market: Market, rule: PriceRule, volume: float) -> _Effort:
@@ -138,7 +110,7 @@ class _Learner:
         _, slices, columns = rule.table.shape
         # A lump is split only where it uses up a level, which happens once for each column.
         sales = effort.periods * (effort.steps + (columns if effort.lump > 1 else 0))
-        self._history = _History(
+        self._sales = _Sales(
             period=np.zeros(sales, dtype=np.int32),
             type=np.zeros(sales, dtype=np.int32),
             arrivals=np.zeros(sales),
@@ -152,7 +124,7 @@ class _Learner:
         for done in range(self._effort.rounds):
             rooms, sales = self._play(rule, *self._draw())
             worth = np.zeros(rule.table.shape[2])
-            _walk_back(rule, self._graph, rooms, self._history, sales, worth, 1 / (done + 1))
+            _walk_back(rule, self._graph, rooms, self._sales, sales, worth, 1 / (done + 1))
         rule.table[:] *= 1 - self._best_markdown()
 
     def _best_markdown(self) -> float:
@@ -173,10 +145,10 @@ class _Learner:
 
     def _play(self, rule: PriceRule, types: Indices, key: np.uint64) -> tuple[Ints, int]:
         rooms = np.tile(self._market.capacity * UNIT, (self._effort.periods, 1))
-        return rooms, _play(rule, self._graph, rooms, types, self._effort.lump, key, self._history)
+        return rooms, _play(rule, self._graph, rooms, types, self._effort.lump, key, self._sales)
 
     def _earned(self, sales: int) -> float:
-        edges, charges = self._history.edge[:sales], self._history.charge[:sales]
+        edges, charges = self._sales.edge[:sales], self._sales.charge[:sales]
         return float((self._market.weight[edges] * charges).sum())
 
 
@@ -188,11 +160,11 @@ def _play(
     types: Indices,
     lump: float,
     key: np.uint64,
-    history: _History,
+    sales: _Sales,
 ) -> int:
     """Play the periods side by side under the prices so far, and return the number of sales."""
     steps, periods = types.shape
-    slices = len(history.slice_middle)
+    slices = len(sales.slice_middle)
     sale = marked = 0
     for step in range(steps):
         quote = quote_at(rule, (step + 0.5) / steps, 0.0)
@@ -203,13 +175,13 @@ def _play(
                 edge = best_bargain(rule, quote, graph, room, arrival, False)
                 arrivals, charge = _sell(rule, graph, room, arrival, edge, left)
                 room[graph.advertiser[edge]] -= charge * UNIT
-                history.period[sale], history.type[sale] = period, arrival.type
-                history.edge[sale], history.charge[sale] = edge, charge
-                history.arrivals[sale] = arrivals
+                sales.period[sale], sales.type[sale] = period, arrival.type
+                sales.edge[sale], sales.charge[sale] = edge, charge
+                sales.arrivals[sale] = arrivals
                 left -= arrivals
                 sale += 1
         while marked < slices and (marked + 0.5) * steps < (step + 1) * slices:
-            history.slice_middle[marked] = sale
+            sales.slice_middle[marked] = sale
             marked += 1
     return sale
 
@@ -234,18 +206,18 @@ def _walk_back(
     rule: PriceRule,
     graph: Graph,
     rooms: Ints,
-    history: _History,
+    sales: _Sales,
     sale: int,
     worth: Floats,
     weight: float,
 ) -> None:
     """Undo the sales, solve for `worth` on the way, and move the prices toward it by `weight`."""
-    for index in range(len(history.slice_middle) - 1, -1, -1):
-        while sale > history.slice_middle[index]:
+    for index in range(len(sales.slice_middle) - 1, -1, -1):
+        while sale > sales.slice_middle[index]:
             sale -= 1
-            room = rooms[history.period[sale]]
-            room[graph.advertiser[history.edge[sale]]] += history.charge[sale] * UNIT
-            _bid(rule, graph, room, history.type[sale], history.arrivals[sale] / len(rooms), worth)
+            room = rooms[sales.period[sale]]
+            room[graph.advertiser[sales.edge[sale]]] += sales.charge[sale] * UNIT
+            _bid(rule, graph, room, sales.type[sale], sales.arrivals[sale] / len(rooms), worth)
         row = rule.table[0, index]
         for column in range(len(row)):
             row[column] += weight * (worth[column] - row[column])

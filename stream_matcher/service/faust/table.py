@@ -31,7 +31,7 @@ class MarketTable(faust.Table):  # type: ignore[type-arg]
     """
 
     def __getitem__(self, name: str) -> MarketSummary:
-        return _summarize(super().__getitem__(name))
+        return summarize(super().__getitem__(name))
 
     def values(self) -> ValuesView[MarketSummary]:
         return ValuesView(self)
@@ -45,7 +45,7 @@ class MarketTable(faust.Table):  # type: ignore[type-arg]
     __setitem__ = __delitem__ = update = clear = _refuse_change
 
 
-def _summarize(market: LiveMarket) -> MarketSummary:
+def summarize(market: LiveMarket) -> MarketSummary:
     if market.state is None:
         plan_hash = market.saved.publication.plan_hash
         return MarketSummary(plan_hash, None, None, 0, 0.0, {}, len(market.saved.offers))

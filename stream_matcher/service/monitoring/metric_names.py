@@ -13,6 +13,7 @@ class Definition(NamedTuple):
 
 
 _MARKET = ("market",)
+_ADVERTISER = ("market", "advertiser")
 
 
 class Metric(Enum):
@@ -38,6 +39,13 @@ class Metric(Enum):
     )
     CAPACITY_USED_RATIO = Definition(
         "gauge", _MARKET, "Share of the period's capacity that is spent or held."
+    )
+    ADVERTISER_VALUE_TOTAL = Definition("counter", _ADVERTISER, "Value of an advertiser's matches.")
+    ADVERTISER_USED_RATIO = Definition(
+        "gauge", _ADVERTISER, "Share of an advertiser's tightest limit that is spent."
+    )
+    ADVERTISER_PACE_RATIO = Definition(
+        "gauge", _ADVERTISER, "A flight's spend over what was due when the period began."
     )
     VOLUME_DRIFT_RATIO = Definition(
         "gauge", _MARKET, "Impressions over those forecast; 1 is on plan."

@@ -1,5 +1,6 @@
 """Turns a worker's counters, table and scores into Prometheus metrics when it is scraped."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import get_args
@@ -10,6 +11,7 @@ from prometheus_client.metrics_core import Metric as Family
 from prometheus_client.registry import Collector
 
 from stream_matcher.matching.counters import (
+    COUNT_CLOSED_LP_VALUE,
     COUNT_CLOSED_PERIODS,
     COUNT_CLOSED_VALUE,
     COUNT_EVICTED_IDS,
@@ -19,8 +21,8 @@ from stream_matcher.matching.counters import (
 )
 from stream_matcher.matching.decisions import STATUS_AND_REASON
 from stream_matcher.matching.ledger import POSITION
+from stream_matcher.matching.progress import pace, taken_share, used_share
 from stream_matcher.matching.results import TOO_FAR_AHEAD
-from stream_matcher.matching.rule import UNIT
 from stream_matcher.service.clock import now_ms
 from stream_matcher.service.health import Health, Stage
 from stream_matcher.service.monitoring.metric_names import Metric
@@ -41,6 +43,8 @@ class Scrape(Collector):
         counters.forget_lost(table)
         self._samples = list(_worker_samples(counters, health))
         for name in sorted(table.keys() | counters.markets.keys()):
+            if name in table:
+                counters.markets[name].watch(table[name].watched)
             self._samples += _counter_samples(name, counters.markets[name])
             if name in table:
                 self._samples += _gauge_samples(table[name], scores.get(name))
@@ -102,8 +106,10 @@ def _counter_samples(name: str, counts: MarketCounts) -> Iterator[Sample]:
     yield Metric.DEDUPE_EVICTIONS_TOTAL, (name,), counters[COUNT_EVICTED_IDS]
     yield Metric.COMPLETED_PERIODS_TOTAL, (name,), counters[COUNT_CLOSED_PERIODS]
     yield Metric.COMPLETED_VALUE_TOTAL, (name,), counters[COUNT_CLOSED_VALUE]
-    yield Metric.COMPLETED_LP_VALUE_TOTAL, (name,), counts.closed_lp_value
+    yield Metric.COMPLETED_LP_VALUE_TOTAL, (name,), counters[COUNT_CLOSED_LP_VALUE]
     yield Metric.IGNORED_OUTCOMES_TOTAL, (name,), counts.ignored_outcomes
+    for advertiser, value in counts.advertiser_values.items():
+        yield Metric.ADVERTISER_VALUE_TOTAL, (name, advertiser), value
     for settled_as in "matched", "missed", "timeout":
         yield Metric.SETTLEMENTS_TOTAL, (name, settled_as), counts.settlements[settled_as]
 
@@ -115,10 +121,19 @@ def _gauge_samples(market: LiveMarket, score: LiveScore | None) -> Iterator[Samp
     yield Metric.GUARANTEED_RATIO, (name,), plan.floor
     yield Metric.PLAN_AGE_SECONDS, (name,), max(0, now_ms() - market.saved.active_since_ms) / 1000
     yield Metric.PENDING_OFFERS, (name,), len(market.state.offers)
-    capacity = float(plan.market.capacity.sum(dtype=float))
-    room = float(ledger.room.clip(0).sum(dtype=float)) / UNIT
-    yield Metric.CAPACITY_USED_RATIO, (name,), 1 - room / capacity if capacity else None
-    if scaled_lp_value := plan.lp_value * int(ledger.clock[POSITION]) / plan.market.horizon:
+    yield Metric.CAPACITY_USED_RATIO, (name,), taken_share(plan.market, ledger)
+    by_advertiser = {
+        Metric.ADVERTISER_USED_RATIO: used_share(ledger),
+        Metric.ADVERTISER_PACE_RATIO: pace(market.state.engine),
+    }
+    for metric, shares in by_advertiser.items():
+        for advertiser, index in market.watched.items():
+            yield metric, (name, advertiser), None if math.isnan(shares[index]) else shares[index]
+    if (
+        scaled_lp_value := market.state.engine.stage.lp_value
+        * int(ledger.clock[POSITION])
+        / plan.market.horizon
+    ):
         yield Metric.COMPETITIVE_RATIO, (name, "lp"), float(ledger.value[0]) / scaled_lp_value
     if score is not None:
         yield Metric.COMPETITIVE_RATIO, (name, "hindsight"), score.hindsight_ratio

@@ -20,6 +20,7 @@ class Snapshot(NamedTuple):
     arrived: Ints
     position: int
     elapsed: float
+    allowance: Ints | None  # under contracts: what may be spent in this period
 
 
 class Request(NamedTuple):
@@ -44,7 +45,7 @@ def serve() -> None:
 
     def score(snapshot: Snapshot) -> LiveScore:
         market, hindsight = solvers[snapshot.plan_hash]
-        optimum = hindsight.optimum(snapshot.arrived)
+        optimum = hindsight.optimum(snapshot.arrived, snapshot.allowance)
         drift = measure_drift(market, snapshot.arrived, snapshot.position, snapshot.elapsed)
         return LiveScore(snapshot.value / optimum if optimum else None, *drift)
 

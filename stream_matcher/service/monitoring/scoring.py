@@ -10,6 +10,9 @@ import sys
 import time
 from contextlib import suppress
 
+import numpy as np
+
+from stream_matcher.market.contracts import TOTAL_CAPACITY, UNLIMITED
 from stream_matcher.matching.ledger import END_MS, PERIOD, POSITION, SERIAL
 from stream_matcher.service.monitoring import scorer
 from stream_matcher.service.monitoring.scorer import LiveScore, Request, Snapshot
@@ -88,8 +91,17 @@ def _snapshot(market: LiveMarket) -> Snapshot:
     start_ms, end_ms, position = ledger.clock[[PERIOD, END_MS, POSITION]].tolist()
     is_timed = end_ms > 0 and market.latest_ms >= start_ms
     elapsed = (market.latest_ms - start_ms) / (end_ms - start_ms) if is_timed else -1.0
-    value = float(ledger.value[0])
-    return Snapshot(market.state.plan.hash, value, ledger.arrived.copy(), position, elapsed)
+    allowance = None
+    if market.state.plan.market.contracts:
+        allowance, used = ledger.by_limit(ledger.allowance.copy()), ledger.by_limit(ledger.used)
+        earlier = used[TOTAL_CAPACITY:] - used[:TOTAL_CAPACITY]
+        totals = allowance[TOTAL_CAPACITY:]
+        totals[:] = np.where(totals == UNLIMITED, totals, (totals - earlier).clip(0))
+    # The ledger does not count the types that the forecast lacked, so their value is left out too.
+    value = float(ledger.value[0] - ledger.value[1:].sum())
+    return Snapshot(
+        market.state.plan.hash, value, ledger.arrived.copy(), position, elapsed, allowance
+    )
 
 
 def _start_scorer() -> subprocess.Popen[bytes]:

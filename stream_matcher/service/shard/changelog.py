@@ -12,9 +12,10 @@ import msgspec
 import numpy as np
 
 from stream_matcher.errors import ServiceError
+from stream_matcher.market.contracts import UNLIMITED
+from stream_matcher.matching.carry_over import Accounts, Departed
 from stream_matcher.matching.dedupe import RecentIds
-from stream_matcher.matching.offers import Entry, OfferBook
-from stream_matcher.matching.state import Departed
+from stream_matcher.matching.offers import Entry, Leftover, OfferBook
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.service import wire
 from stream_matcher.service.kafka.limits import MAX_BATCH_BYTES
@@ -44,6 +45,7 @@ class Opened(msgspec.Struct, tag="opened", array_like=True, omit_defaults=True):
     active_since_ms: int
     cell_count: Annotated[int, msgspec.Meta(le=2**31)]  # as far as the indices of `Cells` reach
     keeps_ids: bool = False  # those of `dedupe`, so that a new plan need not write them again
+    plan_version: int = 1  # the cells of a newer plan would be lost on an older worker
 
 
 class Cells(msgspec.Struct, tag="cells", array_like=True):
@@ -84,6 +86,17 @@ class Departures(msgspec.Struct, tag="departures", array_like=True):
         return Departures(self.market, Departed(self.departed.serial, spent))
 
 
+class KeptAccounts(msgspec.Struct, tag="accounts", array_like=True):
+    market: str
+    accounts: Accounts
+
+    def __len__(self) -> int:
+        return len(self.accounts)
+
+    def __getitem__(self, part: slice) -> "KeptAccounts":
+        return KeptAccounts(self.market, dict(list(self.accounts.items())[part]))
+
+
 class Remembered(msgspec.Struct, tag="remembered", array_like=True):
     """The market's recent ids are now the newest `kept` of those before, and then `entries`."""
 
@@ -104,7 +117,7 @@ class Retired(msgspec.Struct, tag="retired", array_like=True):
     market: str
 
 
-Change = Checkpoint | Opened | Cells | Offers | Departures | Remembered | Retired
+Change = Checkpoint | Opened | Cells | Offers | Departures | KeptAccounts | Remembered | Retired
 
 NEWEST_VERSION = 2
 
@@ -121,17 +134,28 @@ class SavedMarket:
     offers: OfferBook = field(default_factory=OfferBook)
     departed: Departed = field(default_factory=Departed)
     recent_ids: RecentIds = field(default_factory=RecentIds)
+    accounts: Accounts = field(default_factory=dict)
+    plan_version: int = 1
 
     def all_changes(self, *, has_saved_ids: bool = False) -> Iterator[Change]:
         name = self.publication.market
         keeps_ids = has_saved_ids and len(self.recent_ids) > 0
-        yield Opened(name, self.publication, self.active_since_ms, len(self.cells), keeps_ids)
+        yield Opened(
+            name,
+            self.publication,
+            self.active_since_ms,
+            len(self.cells),
+            keeps_ids,
+            self.plan_version,
+        )
         if not keeps_ids:
             yield from id_changes(name, self.recent_ids, self.recent_ids.entries)
         yield from cell_changes(name, self.cells, np.flatnonzero(self.cells))
         yield from offer_changes(name, self.offers.entries())
         if self.departed.spent:
             yield Departures(name, self.departed)
+        if self.accounts:
+            yield KeptAccounts(name, self.accounts)
 
 
 @dataclass
@@ -157,13 +181,18 @@ class SavedShard:
         match change:
             case Checkpoint():
                 self.checkpoint, self.has_checkpoint = change, True
-            case Cells(name) | Offers(name) | Departures(name) | Remembered(name) if (
-                name not in self.markets
-            ):
+            case (
+                Cells(name)
+                | Offers(name)
+                | Departures(name)
+                | KeptAccounts(name)
+                | Remembered(name)
+            ) if name not in self.markets:
                 self.unopened.add(name)
-            case Opened(name, publication, since_ms, cell_count, keeps_ids):
+            case Opened(name, publication, since_ms, cell_count, keeps_ids, plan_version):
                 self.unopened.discard(name)
                 opened = SavedMarket(publication, since_ms, np.zeros(cell_count, np.int64))
+                opened.plan_version = plan_version
                 if keeps_ids and name in self.markets:
                     opened.recent_ids = self.markets[name].recent_ids
                 self.markets[name] = opened
@@ -177,6 +206,8 @@ class SavedShard:
             case Departures(name, departed):
                 self.markets[name].departed.serial = departed.serial
                 self.markets[name].departed.spent |= departed.spent
+            case KeptAccounts(name, accounts):
+                self.markets[name].accounts |= accounts
             case Remembered(name, kept, entries):
                 rows = np.frombuffer(entries, "<i8").reshape(-1, 2)
                 self.markets[name].recent_ids.restore(kept, rows)
@@ -202,8 +233,16 @@ def id_changes(market: str, recent: RecentIds, newest: Ints) -> Iterator[Remembe
 
 def _oldest_version_with(change: Change) -> int:
     """So that older workers can take over a shard that uses nothing new, and no other."""
-    is_loss = isinstance(change, Checkpoint) and bool(change.loss)
-    return 2 if is_loss or isinstance(change, Remembered) else 1
+    match change:
+        case Checkpoint():
+            is_new = bool(change.loss)
+        case Opened():
+            is_new = change.plan_version > 1
+        case Offers():
+            is_new = any(isinstance(e, Leftover) and e.money != UNLIMITED for e in change.entries)
+        case _:
+            is_new = isinstance(change, KeptAccounts | Remembered)
+    return 2 if is_new else 1
 
 
 def encode_changes(changes: Sequence[Change], max_bytes: int = MAX_BATCH_BYTES) -> Iterator[bytes]:

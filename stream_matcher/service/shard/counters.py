@@ -2,12 +2,12 @@
 
 import time
 from collections import Counter, defaultdict
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from stream_matcher.matching.counters import COUNT_CLOSED_SHARE, COUNTER_CELLS
+from stream_matcher.matching.counters import COUNTER_CELLS
 from stream_matcher.numerics.arrays import Floats
 from stream_matcher.service.shard.writes import Writes
 
@@ -20,10 +20,24 @@ _KEEP_AFTER_LOSS_S = 600
 @dataclass(slots=True)
 class MarketCounts:
     counters: Floats = field(default_factory=lambda: np.zeros(COUNTER_CELLS))
-    closed_lp_value: float = 0.0
+    advertisers: Mapping[str, int] = field(default_factory=dict)  # whose values end `counters`
     settlements: Counter[str] = field(default_factory=Counter)
     ignored_outcomes: int = 0
     lost_s: float | None = None
+
+    @property
+    def advertiser_values(self) -> dict[str, float]:
+        return dict(zip(self.advertisers, self.counters[COUNTER_CELLS:].tolist(), strict=True))
+
+    def watch(self, advertisers: Mapping[str, int]) -> None:
+        """Keep a value for just these advertisers. A new plan may have other large ones."""
+        if advertisers is not self.advertisers:
+            old = self.advertiser_values
+            values = [old.get(name, 0.0) for name in advertisers]
+            self.counters, self.advertisers = (
+                np.append(self.counters[:COUNTER_CELLS], values),
+                advertisers,
+            )
 
 
 class Counters:
@@ -40,10 +54,9 @@ class Counters:
         self.latency_sum_ms = 0
 
     def add(self, writes: Writes, committed_ms: int, live: Container[str]) -> None:
-        for name, counters, lp_value in writes.market_counters:
-            counts = self.markets[name]
-            counts.counters += counters
-            counts.closed_lp_value += lp_value * counters[COUNT_CLOSED_SHARE]
+        for name, counters, advertisers in writes.market_counters:
+            self.markets[name].watch(advertisers)
+            self.markets[name].counters += counters
         for settled in writes.settlements:
             result = "timeout" if settled.reason == "timeout" else settled.status
             self.markets[settled.market].settlements[result] += 1

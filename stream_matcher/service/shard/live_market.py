@@ -2,17 +2,26 @@
 
 from collections.abc import Iterator
 from datetime import UTC, tzinfo
+from functools import cached_property
 from zoneinfo import ZoneInfo
 
+import numpy as np
+
+from stream_matcher.matching.counters import COUNTER_CELLS
 from stream_matcher.matching.ledger import CLOCK_CELLS
+from stream_matcher.matching.plan import format_version
+from stream_matcher.matching.progress import largest_advertisers
 from stream_matcher.matching.state import MarketState
+from stream_matcher.numerics.arrays import Ints
 from stream_matcher.service.shard.changelog import (
     Change,
+    KeptAccounts,
     SavedMarket,
     cell_changes,
     id_changes,
     offer_changes,
 )
+from stream_matcher.service.shard.writes import MarketCounters
 from stream_matcher.service.wire import Publication
 
 
@@ -28,7 +37,29 @@ class LiveMarket:
         if state is not None:
             state.engine.cells[:] = saved.cells
             state.offers, state.departed = saved.offers, saved.departed
-            state.engine.recent_ids = saved.recent_ids
+            state.engine.recent_ids, state.accounts = saved.recent_ids, saved.accounts
+
+    @cached_property
+    def watched(self) -> dict[str, int]:
+        """The advertisers that have metrics of their own, with their indices."""
+        if self.state is None:
+            return {}
+        market = self.state.plan.market
+        return {market.advertisers[index]: index for index in largest_advertisers(market).tolist()}
+
+    def take_counters(self) -> MarketCounters:
+        """What the engine has counted since the last call."""
+        assert self.state is not None
+        counters = self.state.engine.counters
+        taken = MarketCounters(self.name, counters[self._counted], self.watched)
+        counters[self._counted] = 0
+        return taken
+
+    @cached_property
+    def _counted(self) -> Ints:
+        return np.array(
+            [*range(COUNTER_CELLS), *(COUNTER_CELLS + n for n in self.watched.values())]
+        )
 
     @classmethod
     def start(
@@ -44,6 +75,11 @@ class LiveMarket:
         elif old is not None:
             clock = old.saved.cells[:CLOCK_CELLS]
             fresh.continue_from_lost_plan(clock, old.saved.offers, old.saved.recent_ids)
+            fresh.accounts = {
+                name: account
+                for name, account in old.saved.accounts.items()
+                if name not in fresh.plan.market.advertiser_index
+            }
         fresh.offers.journal.clear()  # the caller saves the whole market
         saved = SavedMarket(
             publication=publication,
@@ -52,6 +88,8 @@ class LiveMarket:
             offers=fresh.offers,
             departed=fresh.departed,
             recent_ids=fresh.engine.recent_ids,
+            accounts=fresh.accounts,
+            plan_version=format_version(fresh.plan),
         )
         return cls(saved, fresh)
 
@@ -66,5 +104,8 @@ class LiveMarket:
         if journal:
             self.state.offers.journal = []
             yield from offer_changes(self.name, journal)
+        if names := self.state.changed_accounts:
+            self.state.changed_accounts = set()
+            yield KeptAccounts(self.name, {name: self.state.accounts[name] for name in names})
         if recent := self.saved.recent_ids:
             yield from id_changes(self.name, recent, recent.take_unsaved())

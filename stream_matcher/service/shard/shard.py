@@ -17,7 +17,7 @@ from stream_matcher.service.shard.intake import ImpressionBatch, Intake, Reporte
 from stream_matcher.service.shard.live_market import LiveMarket
 from stream_matcher.service.shard.merging import Merger
 from stream_matcher.service.shard.unknown_types import UnknownTypes
-from stream_matcher.service.shard.writes import MarketCounters, Writes
+from stream_matcher.service.shard.writes import Writes
 
 log = logging.getLogger(__name__)
 
@@ -191,10 +191,7 @@ class Shard:
         for name, market in self._touched.items():
             assert market.state is not None
             writes.changes += market.new_changes()
-            counters = market.state.engine.counters
-            lp_value = market.state.plan.lp_value
-            writes.market_counters.append(MarketCounters(name, counters.copy(), lp_value))
-            counters.fill(0)
+            writes.market_counters.append(market.take_counters())
             (self._with_offers.add if market.state.offers else self._with_offers.discard)(name)
         self._touched.clear()
 

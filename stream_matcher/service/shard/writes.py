@@ -1,7 +1,7 @@
 """All that one transaction of a shard writes, and what to count once it has committed."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import repeat
 from typing import NamedTuple, Protocol
@@ -75,8 +75,8 @@ class DeadLetters(list[DeadLetter]):
 
 class MarketCounters(NamedTuple):
     market: str
-    counters: Floats
-    lp_value: float
+    counters: Floats  # the usual cells, and then the value of each of the next
+    advertisers: Mapping[str, int]
 
 
 @dataclass(slots=True)

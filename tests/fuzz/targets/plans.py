@@ -5,7 +5,7 @@ from pathlib import Path
 
 from stream_matcher.errors import InputError
 from stream_matcher.market.times import window
-from stream_matcher.matching.engine import build_graph
+from stream_matcher.matching.graph import build_graph
 from stream_matcher.matching.plan_file import decode_plan, encode_plan
 
 

@@ -9,7 +9,8 @@ from stream_matcher.evaluation.optimum import Hindsight
 from stream_matcher.evaluation.simulate import simulate
 from stream_matcher.market.model import Settings, build_market
 from stream_matcher.market.times import DAY_MS
-from stream_matcher.matching.engine import Engine, build_graph
+from stream_matcher.matching.engine import Engine
+from stream_matcher.matching.graph import build_graph
 from stream_matcher.matching.plan_file import decode_plan, encode_plan
 from stream_matcher.matching.rule import UNIT
 from stream_matcher.matching.rules.price import PriceRule, profit, quote_at

@@ -1,0 +1,150 @@
+"""The most that some periods' impressions could have earned under contracts, by one LP.
+
+    maximize    Σ w·p·f
+    subject to  Σ f ≤ the impressions that came, for each type and stretch of time
+                Σ p·f ≤ capacity and Σ w·p·f ≤ budget, for each advertiser and period
+                the same sums up to each period ≤ the totals that are due by its end
+
+An edge exists only in the stretches in which its advertiser is in flight.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stream_matcher.market.contracts import (
+    BUDGET,
+    CAPACITY,
+    TOTAL_BUDGET,
+    TOTAL_CAPACITY,
+    UNLIMITED,
+)
+from stream_matcher.market.model import MAX_CAPACITY, Market
+from stream_matcher.market.money import in_currency
+from stream_matcher.numerics.arrays import Flags, Floats, Ints
+from stream_matcher.numerics.circulation import HUB, Network, min_cost_circulation
+
+
+class Stretch(NamedTuple):
+    """Impressions of one period, during which no flight started or ended."""
+
+    period: int  # an index into the allowances
+    types: Ints
+    counts: Ints
+    in_flight: Flags
+
+
+class _Lp(NamedTuple):
+    """The first five have an entry for each variable f."""
+
+    source: Ints  # an index into `supply`
+    period: Ints
+    advertiser: Ints
+    weight: Floats
+    probability: Floats
+    supply: Floats
+    limits: Floats  # by period, limit and advertiser; infinite where there is none
+
+
+def best_values(market: Market, stretches: Sequence[Stretch], allowances: Ints) -> Floats:
+    """What a best solution earns in each period. `allowances` has a row of `LIMITS` for each."""
+    lp = _build(market, stretches, allowances)
+    if not len(lp.source):
+        return np.zeros(len(allowances))
+    weight, probability = np.ones((2, len(market.advertisers)))
+    weight[lp.advertiser], probability[lp.advertiser] = lp.weight, lp.probability
+    is_flow = (weight[lp.advertiser] == lp.weight) & (probability[lp.advertiser] == lp.probability)
+    f = _solve_as_flow(lp, weight, probability) if is_flow.all() else _solve_by_highs(lp)
+    return np.asarray(
+        np.bincount(lp.period, f * lp.weight * lp.probability, len(allowances)), float
+    )
+
+
+def _build(market: Market, stretches: Sequence[Stretch], allowances: Ints) -> _Lp:
+    parts, sources = [np.zeros((3, 0), np.int64)], 0
+    is_worth_it = market.weight * market.probability > 0
+    for period, types, _, in_flight in stretches:
+        firsts, degrees = market.type_start[types], np.diff(market.type_start)[types]
+        source = np.repeat(np.arange(len(types)), degrees)
+        edges = np.arange(len(source)) + (firsts - np.cumsum(degrees) + degrees)[source]
+        is_open = in_flight & (allowances[period] > 0).all(axis=0)
+        columns = np.stack([sources + source, np.full(len(edges), period), edges])
+        parts.append(columns[:, is_open[market.edge_advertiser[edges]] & is_worth_it[edges]])
+        sources += len(types)
+    source, periods, edges = np.concatenate(parts, axis=1)
+    limits = np.where(allowances == UNLIMITED, np.inf, allowances)
+    limits[:, CAPACITY][allowances[:, CAPACITY] == MAX_CAPACITY] = np.inf
+    limits[:, [BUDGET, TOTAL_BUDGET]] = in_currency(limits[:, [BUDGET, TOTAL_BUDGET]])
+    return _Lp(
+        source=source,
+        period=periods,
+        advertiser=market.edge_advertiser[edges].astype(np.int64),
+        weight=market.weight[edges],
+        probability=market.probability[edges],
+        supply=np.concatenate([np.zeros(0), *(stretch.counts for stretch in stretches)]),
+        limits=limits,
+    )
+
+
+def _solve_as_flow(lp: _Lp, weight: Floats, probability: Floats) -> Floats:
+    """With one weight and probability for each advertiser, every limit is a number of offers.
+
+    An advertiser has two nodes in each period. The second ones form a chain, which carries its
+    offers so far.
+    """
+    periods, _, advertisers = lp.limits.shape
+    matches = np.minimum(lp.limits[:, CAPACITY::2], lp.limits[:, BUDGET::2] / weight)
+    reach = np.bincount(lp.advertiser, lp.supply[lp.source], advertisers)
+    offers = np.minimum(matches / probability, reach)
+    sources = HUB + 1 + np.arange(len(lp.supply))
+    intake = sources[-1] + 1 + np.arange(periods * advertisers).reshape(periods, advertisers)
+    chain = intake + intake.size
+    arcs = [
+        (sources[lp.source], intake[lp.period, lp.advertiser], lp.supply[lp.source]),
+        (np.full(len(sources), HUB), sources, lp.supply),
+        (intake, chain, offers[:, 0]),
+        (chain, np.vstack([chain[1:], np.full(advertisers, HUB)]), offers[:, 1]),
+    ]
+    tail, head, capacity = (np.concatenate(each, axis=None) for each in zip(*arcs, strict=True))
+    cost = np.append(-lp.weight * lp.probability, np.zeros(len(tail) - len(lp.source)))
+    network = Network(tail.astype(np.int32), head.astype(np.int32), capacity, cost)
+    return min_cost_circulation(network)[: len(lp.source)]
+
+
+def _solve_by_highs(lp: _Lp) -> Floats:
+    """Beside each f, it has a variable for what each advertiser has spent of a total so far."""
+    from scipy import sparse  # slow to import
+
+    from stream_matcher.planning.lp.linear import maximize
+
+    periods, _, advertisers = lp.limits.shape
+    count, accounts = len(lp.source), periods * advertisers
+    gain = lp.weight * lp.probability
+    scale = gain.mean()  # HiGHS's tolerances are absolute
+    limits = (lp.limits / np.array([1, scale, 1, scale])[:, None]).transpose(1, 0, 2)
+
+    def sums(rows: Ints, entries: Floats, size: int) -> object:
+        return sparse.csr_array((entries, (rows, np.arange(count))), (size, count))
+
+    account = lp.period * advertisers + lp.advertiser
+    matches, money = sums(account, lp.probability, accounts), sums(account, gain / scale, accounts)
+    growth = sparse.eye_array(accounts, k=-advertisers) - sparse.eye_array(accounts)
+    matrix = sparse.block_array(
+        [
+            [sums(lp.source, np.ones(count), len(lp.supply)), None, None],
+            [matches, None, None],
+            [money, None, None],
+            [matches, growth, None],
+            [money, None, growth],
+        ],
+        format="csr",
+    )
+    totals = limits[TOTAL_CAPACITY:].ravel()
+    right = np.concatenate(
+        [lp.supply, limits[:TOTAL_CAPACITY], np.where(np.isinf(totals), np.inf, 0)], axis=None
+    )
+    rows, highest = np.flatnonzero(np.isfinite(right)), np.append(np.full(count, np.inf), totals)
+    bounds = np.column_stack([np.zeros(len(highest)), highest])
+    gains = np.append(gain / scale, np.zeros(len(totals)))
+    return maximize(gains, matrix[rows], right[rows], bounds=bounds)[:count]

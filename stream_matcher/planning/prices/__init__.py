@@ -1,0 +1,1 @@
+"""The two ways in which the policy `price` learns its table."""
