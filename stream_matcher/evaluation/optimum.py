@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from stream_matcher.evaluation.contract_optimum import Stretch, best_values
 from stream_matcher.market.contracts import CAPACITY
 from stream_matcher.market.flights import Calendar
 from stream_matcher.market.model import Market
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.numerics.transport import TransportProblem, best_flow
+from stream_matcher.planning.lp.contracts import Stretch, best_values
 from stream_matcher.planning.lp.sm import solve_sm_lp
 
 # The LP's solver costs over a hundred looks at each edge. Augmenting paths get a part of that.

@@ -2,27 +2,25 @@
 
 import logging
 from dataclasses import dataclass, replace
+from itertools import repeat
 
 import numpy as np
 
 from stream_matcher.evaluation.delivery import Delivery, allowed_in
 from stream_matcher.evaluation.optimum import Hindsight
-from stream_matcher.market.contracts import UNLIMITED
 from stream_matcher.market.flights import Calendar
 from stream_matcher.market.model import Market
-from stream_matcher.market.money import UNITS_PER_CURRENCY
 from stream_matcher.matching.plan import Plan
 from stream_matcher.matching.rules.greedy import GreedyRule
 from stream_matcher.numerics.arrays import Floats
-from stream_matcher.planning.lp.sm import solve_sm_lp
-from stream_matcher.planning.past import Past
-from stream_matcher.planning.policies.auto import MAX_HORIZON, past_arrivals, value_on_history
-from stream_matcher.planning.stages import SteadyStage, cut_into_stages, with_limits
-from stream_matcher.planning.trials import Trial, draw_arrivals, in_stage
+from stream_matcher.planning.flights import best_over_flights
+from stream_matcher.planning.policies.auto import MAX_HORIZON
+from stream_matcher.planning.rehearsal import Rehearsal
+from stream_matcher.planning.stages import cut_into_stages
 
 ENOUGH = 0.9  # of a campaign's tightest limit
 
-_ARRIVALS, _MAX_PERIODS = 200_000, 200  # to simulate, over all stages
+_MAX_PERIODS = 50  # to draw
 _OPTIMUM_EDGES = 1_000_000  # in all the LPs of a backtest
 _MAX_WARNINGS = 20
 _STREAM = 4  # keeps these draws apart from those that made the plan
@@ -59,42 +57,28 @@ class Backtest:
 
 
 def expect_delivery(plan: Plan) -> Expectation:
-    """By simulation, stage by stage. What a total falls short by is carried into the next."""
-    market, rng = plan.market, np.random.default_rng([plan.seed, _STREAM])
-    stages = [stage for stage in cut_into_stages(market) if stage.share]
-    got = np.zeros((2, len(market.advertisers)))
-    for stage in stages:
-        steady = stage.market if market.contracts is None else _with_what_is_due(market, stage, got)
-        own = replace(in_stage(plan, stage), market=steady)
-        got += len(stage.periods) * _mean_delivery(own, _ARRIVALS // len(stages), rng)
-    runs, calendar = [stage.periods for stage in stages], Calendar(market)
-    allowed = allowed_in(market, runs)
-    active = calendar.periods_active(range(runs[0].start, runs[-1].stop))
+    """By a rehearsal on the history, or else on drawn traffic."""
+    market, rehearsal = plan.market, _rehearsal(plan)
+    if _is_too_long(market, rehearsal):  # and so long that the LP is near
+        got = best_over_flights(market, rehearsal.spans, repeat(market.rate)).sum(axis=0)
+    elif market.history:
+        got = rehearsal.deliver(plan, rehearsal.past_periods())
+    else:
+        count = len(rehearsal.samples) or min(_MAX_PERIODS, rehearsal.trials)
+        got = rehearsal.deliver(plan, list(rehearsal.drawn_periods(count)))
+    allowed = allowed_in(market, rehearsal.spans)
+    active = np.sum(list(map(Calendar(market).periods_active, rehearsal.spans)), axis=0)
     reach = _by_advertiser(market, market.rate[market.edge_type]) * active
-    return Expectation(sum(map(len, runs)), Delivery(got, allowed), Delivery(reach, allowed))
+    return Expectation(rehearsal.periods, Delivery(got, allowed), Delivery(reach, allowed))
 
 
-def _with_what_is_due(market: Market, stage: SteadyStage, got: Floats) -> Market:
-    calendar, periods = Calendar(market), stage.periods
-    active = calendar.periods_active(periods)
-    due = calendar.paced_totals(periods[-1])
-    left = (due - got * np.array([[1], [UNITS_PER_CURRENCY]])).clip(0) / active.clip(1)
-    totals = np.where(due == UNLIMITED, UNLIMITED, left.astype(np.int64))
-    limits = np.vstack([market.capacity, calendar.contracts.budget, totals])
-    return with_limits(market, limits, active / len(periods))
+def _rehearsal(plan: Plan) -> Rehearsal:
+    rng = np.random.default_rng([plan.seed, _STREAM])
+    return Rehearsal(plan.market, cut_into_stages(plan.market), rng)
 
 
-def _mean_delivery(plan: Plan, arrivals: int, rng: np.random.Generator) -> Floats:
-    market = plan.market
-    if market.horizon > MAX_HORIZON:  # too long to simulate, and so long that the LP is near
-        return _by_advertiser(market, solve_sm_lp(market).f)
-    periods, trial = int(np.clip(arrivals // market.horizon, 1, _MAX_PERIODS)), Trial(plan)
-    past = Past(market).arrivals(periods, rng) if market.history else None
-    got, played = np.zeros((2, len(market.advertisers))), set[int]()
-    for batch in past or draw_arrivals(market, periods, rng):
-        got += trial.decide(batch).by_advertiser()
-        played.update(np.unique(batch.period).tolist())
-    return got / max(1, len(played))
+def _is_too_long(market: Market, rehearsal: Rehearsal) -> bool:
+    return market.horizon * len(rehearsal.spans) > MAX_HORIZON
 
 
 def _by_advertiser(market: Market, offers: Floats) -> Floats:
@@ -125,17 +109,22 @@ def warn_of_shortfalls(market: Market, expected: Expectation) -> None:
 def backtest(plan: Plan) -> Backtest | None:
     """None if the market has no history, or periods that are too long to play."""
     market = plan.market
-    if not market.history or market.horizon > MAX_HORIZON:
+    if not market.history or _is_too_long(market, rehearsal := _rehearsal(plan)):
         return None
-    stages = [stage for stage in cut_into_stages(market) if stage.share]
-    count = max(1, _OPTIMUM_EDGES // (len(stages) * len(market.weight)))
-    periods = past_arrivals(plan, stages)[-count:]
+    past = rehearsal.past_periods()
+    if not rehearsal.samples:
+        past = past[-max(1, _OPTIMUM_EDGES // len(market.weight)) :]
     greedy = replace(plan, rule=GreedyRule(), backfill=False, flight_stages=())
-    value, greedy_value = value_on_history([plan, greedy], stages, periods).tolist()
-    optimum = 0.0
-    for stage in stages:
-        hindsight = Hindsight(stage.market)
-        arrived = (np.bincount(each.types, minlength=len(market.types)) for each in periods)
-        optimum += stage.share * sum(map(hindsight.optimum, arrived)) / len(periods)
-    in_sample = plan.policy == "price" or bool(plan.comparison)
-    return Backtest(len(periods), value, greedy_value, optimum, in_sample)
+    value, greedy_value = (float(rehearsal.deliver(p, past)[1].sum()) for p in (plan, greedy))
+    arrived = [np.bincount(period.types, minlength=len(market.types)) for (period,) in past]
+    if rehearsal.samples:
+        optimum = float(best_over_flights(market, rehearsal.spans, arrived)[:, 1].sum())
+    else:
+        optimum = float(np.mean(list(map(Hindsight(market).optimum, arrived))))
+    return Backtest(
+        periods=min(len(past), market.history.periods),
+        value=value / rehearsal.periods,
+        greedy=greedy_value / rehearsal.periods,
+        optimum=optimum / rehearsal.periods,
+        in_sample=plan.policy == "price" or bool(plan.comparison),
+    )

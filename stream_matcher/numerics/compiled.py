@@ -11,7 +11,8 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core.caching import IndexDataCacheFile, NullCache
-from numba.core.compiler import CompileResult
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler, CompileResult
 from numba.extending import overload, register_jitable
 from platformdirs import user_cache_path
 
@@ -21,8 +22,36 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Without reference counts, handing a tuple of arrays to a function costs nothing.
 _NO_ALLOCATION = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+class _ToBeInlined(JITCodeLibrary):  # type: ignore[misc]
+    """Code that only ever runs inside a caller, which optimizes it and makes the machine code."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _InlinedCompiler(Compiler):  # type: ignore[misc]
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _ToBeInlined(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.flags.no_compile = True
+        result = super().compile_extra(function)
+        # Numba knows compiled code by a built-in function of its own. This one is never called.
+        handle = object().__sizeof__
+        self.state.targetctx.insert_user_function(handle, result.fndesc, [result.library])
+        return result._replace(entry_point=handle)
+
+
 # Wrappers for Python callers would be most of the time that compiling takes.
-INLINED_OPTIONS = {**_NO_ALLOCATION, "forceinline": True, "no_cpython_wrapper": True}
+INLINED_OPTIONS = {
+    **_NO_ALLOCATION,
+    "forceinline": True,
+    "no_cpython_wrapper": True,
+    "pipeline_class": _InlinedCompiler,
+}
 
 
 def compiled(function: Function) -> Function:
@@ -96,7 +125,7 @@ class _DiskCache(NullCache):  # type: ignore[misc]
         key = fingerprint(
             self._dispatcher,
             [_describe_type(each) for each in signature],
-            (INLINED_OPTIONS, numba.config.BOUNDSCHECK, repr(numba.config.OPT)),
+            (sorted(INLINED_OPTIONS), numba.config.BOUNDSCHECK, repr(numba.config.OPT)),
             (sys.implementation.cache_tag, numba.__version__, np.__version__),
             self._dispatcher.targetctx.codegen().magic_tuple(),  # the processor
         )

@@ -14,6 +14,7 @@ from stream_matcher.matching.rule import Rule
 from stream_matcher.matching.rule_calls import check_rule
 from stream_matcher.matching.rules import OWN_RULE, rule_key
 from stream_matcher.planning import requirements
+from stream_matcher.planning.lookahead import Lookahead, look_ahead
 from stream_matcher.planning.lp.flow import solve_main_lp
 from stream_matcher.planning.lp.problem import Solution
 from stream_matcher.planning.lp.sm import solve_sm_lp
@@ -21,7 +22,7 @@ from stream_matcher.planning.lp.uniform import solve_uniform_lp
 from stream_matcher.planning.money_guarantee import guarantee_with_money
 from stream_matcher.planning.policies import auto
 from stream_matcher.planning.policy import Lp, Policy
-from stream_matcher.planning.stages import SteadyStage, cut_into_stages
+from stream_matcher.planning.stages import cut_into_stages
 from stream_matcher.registry import POLICY_NAMES, REGISTERED, PolicyError, load_policy
 
 DEFAULT_POLICY = "auto"
@@ -58,8 +59,8 @@ class Planner:
         guarantee, rng = self.guarantee(name, backfill), np.random.default_rng(seed)
         lp = POLICIES[name].lp if guarantee else solve_sm_lp
         stages = tuple(
-            Stage(each.start_ms, self._guide(name, each, rng), self.solve(lp, each.market).value)
-            for each in self.stages
+            Stage(each.start_ms, self._guide(name, index, rng), self.solve(lp, each.market).value)
+            for index, each in enumerate(self.stages)
         )
         made = Plan(
             market=self.market,
@@ -123,11 +124,12 @@ class Planner:
             self._solutions[lp, market] = lp(market)
         return self._solutions[lp, market]
 
-    def _guide(self, name: str, stage: SteadyStage, rng: np.random.Generator) -> Rule:
+    def _guide(self, name: str, stage: int, rng: np.random.Generator) -> Rule:
         policy = POLICIES[name]
-        market = self._whole_markets[stage.market] if policy.whole_rates else stage.market
-        options = {"effort": 1 / max(1, len(self.stages) - 2)} if policy.takes_effort else {}
-        rule = policy.guide(market, self.solve(policy.lp, market).f, rng, **options)
+        ahead = [self._lookaheads[stage]] if policy.looks_ahead else []
+        market = ahead[0].market if ahead else self.stages[stage].market
+        market = self._whole_markets[market] if policy.whole_rates else market
+        rule = policy.guide(market, self.solve(policy.lp, market).f, rng, *ahead)
         if type(rule) is not policy.rule:
             raise PolicyError(
                 f"the guide of policy {name} must return a {policy.rule.__name__}, "
@@ -138,9 +140,10 @@ class Planner:
 
     def _plan_best(self, names: list[str], seed: int, backfill: bool) -> Plan:
         """The plan that earns most in simulation, and so at least what any guarantee promises."""
-        if self.market.horizon > auto.MAX_HORIZON:
+        stages = sum(bool(stage.share) for stage in self.stages)
+        if self.market.horizon * stages > auto.MAX_HORIZON:
             names = [name for name in names if not POLICIES[name].whole_rates]
-            small = Planner(auto.miniature(self.market))._plan_best(names, seed, backfill)
+            small = Planner(auto.miniature(self.market, stages))._plan_best(names, seed, backfill)
             return auto.enlarged(small, self.plan(small.policy, seed, backfill))
         return auto.best_of([self.plan(name, seed, backfill) for name in names], self.stages)
 
@@ -158,6 +161,10 @@ class Planner:
 
     def _rounds_rates(self, policy: Policy) -> bool:
         return policy.whole_rates and self._fractional_rates > 0
+
+    @cached_property
+    def _lookaheads(self) -> list[Lookahead]:
+        return look_ahead(self.market, self.stages)
 
     @cached_property
     def _fractional_rates(self) -> int:

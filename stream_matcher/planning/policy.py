@@ -25,8 +25,8 @@ class Policy:
         requires: What a market must be like. The policy is refused for any other.
         whole_rates: Whether `guide` needs whole rates. Others are then rounded, which voids the
             guarantee.
-        takes_effort: Whether `guide` also takes `effort`: the share of its usual work to do, when
-            a market with flights is planned in several stages.
+        looks_ahead: Whether `guide` also takes a `Lookahead`, which says how much of each total to
+            keep for later stages. Its market then has those shares in place of even ones.
     """
 
     guide: Callable[..., Rule]
@@ -35,4 +35,4 @@ class Policy:
     guarantee: float | None = None
     requires: tuple[Requirement, ...] = ()
     whole_rates: bool = False
-    takes_effort: bool = False
+    looks_ahead: bool = False

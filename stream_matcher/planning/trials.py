@@ -11,7 +11,6 @@ from stream_matcher.matching.engine import Decided, Engine
 from stream_matcher.matching.plan import Plan
 from stream_matcher.matching.traffic import elapsed_when_due
 from stream_matcher.numerics.arrays import Floats, Indices, Ints
-from stream_matcher.planning.stages import SteadyStage
 
 _BATCH_ARRIVALS = 65_536
 # A rule sees only the share of a period that is gone, so a trial's period can have any length.
@@ -39,14 +38,6 @@ class Trial:
         within_ms = (arrivals.elapsed * (_PERIOD_MS - 1)).astype(np.int64)
         times_ms = arrivals.period * _PERIOD_MS + within_ms
         return self._engine.decide(arrivals.types, times_ms=times_ms, periods=arrivals.period)
-
-
-def in_stage(plan: Plan, stage: SteadyStage) -> Plan:
-    """The plan for one of its stages alone."""
-    own = plan.stage_at(stage.start_ms)
-    return replace(
-        plan, market=stage.market, rule=own.rule, lp_value=own.lp_value, flight_stages=()
-    )
 
 
 def draw_arrivals(market: Market, periods: int, rng: np.random.Generator) -> Iterator[Arrivals]:

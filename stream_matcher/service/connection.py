@@ -13,8 +13,8 @@ GROUP = "stream-matcher"  # the default name of the consumer group
 
 
 class Tokens(Protocol):
-    async def token(self) -> str:
-        """A bearer token that is valid now."""
+    def authenticator(self) -> Any:
+        """What logs one connection in, with a token that is valid now."""
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_matcher.market.contracts import TOTAL_CAPACITY
+from stream_matcher.market.contracts import BUDGET, TOTAL_BUDGET, TOTAL_CAPACITY, UNLIMITED
+from stream_matcher.market.model import MAX_CAPACITY
 from stream_matcher.matching.draws import TIE_STREAM, draw
 from stream_matcher.matching.rule import (
     CACHE_CELLS,
@@ -20,7 +21,6 @@ from stream_matcher.matching.rule import (
     cell,
     edges_of,
     has_room,
-    money_left,
     probability_of,
 )
 from stream_matcher.matching.rules.greedy import prefetch_edges
@@ -34,6 +34,8 @@ FIRST, LAST, PER_UNIT = range(3)
 # With contracts, a unit is a match at the advertiser's usual cost. If its money is what runs out, a
 # dearer match takes more than one.
 UNITS_PER_MONEY, IS_PRICED_IN_MONEY = 3, 4
+# The units of a total that are kept for later periods: a fixed part, and a share of what is due.
+RESERVE, RESERVED_SHARE = 5, 6
 
 _EDGE_BITS = 2**31 - 1
 
@@ -255,9 +257,18 @@ def units_left(levels: Floats, graph: Graph, room: Ints, advertiser: np.uint32) 
     """Under the tightest of an advertiser's limits."""
     units = room[advertiser] / UNIT
     if graph.has_contracts:
-        units = min(units, np.float64(room[cell(graph, TOTAL_CAPACITY, advertiser)]))
-        units = min(units, money_left(graph, room, advertiser) * levels[UNITS_PER_MONEY])
+        due = _units_of_total(levels, graph, graph.allowance, advertiser)
+        reserve = levels[RESERVE] + levels[RESERVED_SHARE] * due if due < MAX_CAPACITY else 0.0
+        units = min(units, room[cell(graph, BUDGET, advertiser)] * levels[UNITS_PER_MONEY])
+        units = min(units, _units_of_total(levels, graph, room, advertiser) - reserve)
     return float(units)
+
+
+@inlined
+def _units_of_total(levels: Floats, graph: Graph, limits: Ints, advertiser: np.uint32) -> float:
+    units = float(limits[cell(graph, TOTAL_CAPACITY, advertiser)])
+    money = limits[cell(graph, TOTAL_BUDGET, advertiser)]
+    return units if money > UNLIMITED // 2 else min(units, float(money * levels[UNITS_PER_MONEY]))
 
 
 @inlined

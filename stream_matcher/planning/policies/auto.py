@@ -11,15 +11,13 @@ from stream_matcher.market.contracts import UNLIMITED
 from stream_matcher.market.model import Market
 from stream_matcher.matching.plan import Candidate, Plan
 from stream_matcher.numerics.arrays import Floats, Ints
-from stream_matcher.planning.past import Past
+from stream_matcher.planning.rehearsal import Rehearsal
 from stream_matcher.planning.stages import SteadyStage
-from stream_matcher.planning.trials import Arrivals, Trial, draw_arrivals, half_width, in_stage
+from stream_matcher.planning.trials import half_width
 
 MAX_HORIZON = 5_000_000  # a longer period is tried in miniature
 
 _MINIATURE_HORIZON = 1_000_000
-_ARRIVALS = 500_000  # for each plan, where the limits on the trials allow it
-_MIN_TRIALS, _MAX_TRIALS = 4, 2_000
 _STREAM = 2  # keeps these draws apart from those that made the plans
 
 
@@ -29,15 +27,23 @@ def best_of(plans: Sequence[Plan], stages: Sequence[SteadyStage]) -> Plan:
     They are compared on the market's history if it has one, and on drawn traffic otherwise. Only a
     plan that reaches the floor on drawn traffic can win on the history.
     """
-    stages = [stage for stage in stages if stage.share]
-    comparison = _compare(plans, stages)
+    market = plans[0].market
+    rehearsal = Rehearsal(market, stages, np.random.default_rng([plans[0].seed, _STREAM]))
+    comparison = tuple(
+        Candidate(
+            plan.policy, float(values.mean()), half_width(values), len(values), plan.guarantee
+        )
+        for plan, values in zip(plans, rehearsal.on_drawn_traffic(plans), strict=True)
+    )
     safest = max(plans, key=lambda plan: plan.guarantee or 0.0)
     merits = [(entry.value, entry.guarantee or 0.0) for entry in comparison]
-    if plans[0].market.history:
+    if market.history:
         floor = (safest.guarantee or 0.0) * safest.lp_value
         reaches = [entry.value + entry.ci95 >= floor for entry in comparison]
-        values = value_on_history(plans, stages, past_arrivals(plans[0], stages))
-        merits = list(zip(reaches, values.tolist(), strict=True))
+        past = rehearsal.past_periods()
+        merits = list(
+            zip(reaches, (rehearsal.deliver(p, past)[1].sum() for p in plans), strict=True)
+        )
     best = plans[merits.index(max(merits))]
     stages_of_safest = zip(best.flight_stages, safest.flight_stages, strict=True)
     return replace(
@@ -47,23 +53,6 @@ def best_of(plans: Sequence[Plan], stages: Sequence[SteadyStage]) -> Plan:
         comparison=comparison,
         flight_stages=tuple(own._replace(lp_value=safe.lp_value) for own, safe in stages_of_safest),
     )
-
-
-def past_arrivals(plan: Plan, stages: Sequence[SteadyStage]) -> list[Arrivals]:
-    """As many of the history's latest periods as plans are tried on."""
-    count = _trial_count(plan.market, len(stages))
-    return list(Past(plan.market).arrivals(count, np.random.default_rng([plan.seed, _STREAM])))
-
-
-def value_on_history(
-    plans: Sequence[Plan], stages: Sequence[SteadyStage], periods: Sequence[Arrivals]
-) -> Floats:
-    """What each plan earns in the mean of these periods."""
-    values = np.zeros(len(plans))
-    for stage in stages:
-        for index, trial in enumerate(Trial(in_stage(plan, stage)) for plan in plans):
-            values[index] += stage.share * sum(trial.decide(each).value.sum() for each in periods)
-    return values / len(periods)
 
 
 def check_floor(plan: Plan) -> None:
@@ -79,34 +68,13 @@ def check_floor(plan: Plan) -> None:
         )
 
 
-def _trial_count(market: Market, stages: int) -> int:
-    """The market's size fixes it, so the choice can be reproduced."""
-    return int(np.clip(_ARRIVALS // (market.horizon * stages), _MIN_TRIALS, _MAX_TRIALS))
-
-
-def _compare(plans: Sequence[Plan], stages: Sequence[SteadyStage]) -> tuple[Candidate, ...]:
-    market, rng = plans[0].market, np.random.default_rng([plans[0].seed, _STREAM])
-    count = _trial_count(market, len(stages))
-    values = np.zeros((len(plans), count))
-    for stage in stages:
-        trials = [Trial(in_stage(plan, stage)) for plan in plans]
-        for arrivals in draw_arrivals(market, count, rng):
-            for trial, earned in zip(trials, values, strict=True):
-                value = trial.decide(arrivals).value
-                earned += stage.share * np.bincount(arrivals.period, value, count)
-    return tuple(
-        Candidate(plan.policy, float(earned.mean()), half_width(earned), count, plan.guarantee)
-        for plan, earned in zip(plans, values, strict=True)
-    )
-
-
-def miniature(market: Market) -> Market:
+def miniature(market: Market, stages: int = 1) -> Market:
     """A market with less traffic that poses nearly the same problem.
 
     Fewer offers that succeed more often change next to nothing, so that is done as far as it goes.
     Only then do capacities shrink.
     """
-    factor = market.horizon / _MINIATURE_HORIZON
+    factor = market.horizon * stages / _MINIATURE_HORIZON
     boost = 1 / max(market.probability.max(), 1 / factor)
     contracts = market.contracts
     for limit in ("budget", "total_capacity", "total_budget") if contracts else ():

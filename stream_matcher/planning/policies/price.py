@@ -17,16 +17,17 @@ import numpy as np
 from stream_matcher.market.model import Market
 from stream_matcher.matching.rules.price import PriceRule
 from stream_matcher.numerics.arrays import Floats
+from stream_matcher.planning.lookahead import Lookahead
 from stream_matcher.planning.policy import Policy
 from stream_matcher.planning.prices.from_forecast import learn_from_forecast
 from stream_matcher.planning.prices.from_past import learn_from_past
 
 
-def price(market: Market, f: Floats, rng: np.random.Generator, effort: float = 1.0) -> PriceRule:
+def price(market: Market, f: Floats, rng: np.random.Generator, ahead: Lookahead) -> PriceRule:
     """Learn on the history if there is one. That learner is also the one that can price money."""
     if market.history or market.contracts:
-        return learn_from_past(market, f, rng, effort)
+        return learn_from_past(market, f, rng, ahead)
     return learn_from_forecast(market, rng)
 
 
-PRICE = Policy(guide=price, rule=PriceRule, takes_effort=True)
+PRICE = Policy(guide=price, rule=PriceRule, looks_ahead=True)

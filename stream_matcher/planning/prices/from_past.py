@@ -38,6 +38,7 @@ from stream_matcher.matching.rules.price import (
 )
 from stream_matcher.numerics.arrays import Bytes, Floats, Indices, Ints
 from stream_matcher.numerics.compiled import inlined, kernel
+from stream_matcher.planning.lookahead import Lookahead
 from stream_matcher.planning.past import Past, Period
 from stream_matcher.planning.prices.table import MAX_CELLS, zero_prices
 from stream_matcher.planning.stages import cost_range, has_real_budget
@@ -53,7 +54,8 @@ _MIN_ROUNDS, _MAX_ROUNDS = 12, 3000
 _MAX_STEPS = 20_000  # in a longer period, one step is a lump of arrivals of one type
 
 # How a round differs from the past period that it is made of.
-_VOLUME_SIGMA = _MIX_SIGMA = 0.15
+_VOLUME_SIGMA = 0.15
+_MIX_SIGMA, _UNKNOWN_MIX_SIGMA = 0.15, 0.6  # the second fades as the history shows the real swings
 _WIDE_SHARE, _WIDE_LOG2 = 0.2, (-2, 1.5)  # of the rounds, whose volume is anywhere in the table
 _JITTER = 0.03
 _FORESIGHT_SIGMA = 0.2  # how far the periods before it misjudge its volume
@@ -84,23 +86,23 @@ class _Sales(NamedTuple):
 
 
 def learn_from_past(
-    market: Market, f: Floats, rng: np.random.Generator, effort: float
+    market: Market, f: Floats, rng: np.random.Generator, ahead: Lookahead
 ) -> PriceRule:
     """For a market with no flights. Where it has no history, the periods are drawn."""
-    units, money_columns = _units(market, f)
+    units, money_columns = _units(market, f, ahead)
     levels = (2 * np.sqrt(units)).clip(*_LEVELS)
-    rule = zero_prices(market, units, levels, _VOLUMES, _SLICES, MAX_CELLS * effort)
+    rule = zero_prices(market, units, levels, _VOLUMES, _SLICES, MAX_CELLS * ahead.effort)
     rule = rule._replace(
         levels=np.column_stack([rule.levels, *money_columns]),
         remembers=True,
         lowest_volume=_LOWEST_VOLUME,
     )
     if f.any():
-        _Learner(market, rule, rng).learn(math.sqrt(effort))
+        _Learner(market, rule, rng).learn(math.sqrt(ahead.effort))
     return rule
 
 
-def _units(market: Market, f: Floats) -> tuple[Floats, list[Floats]]:
+def _units(market: Market, f: Floats, ahead: Lookahead) -> tuple[Floats, list[Floats]]:
     """Each advertiser's stock, and the columns of `PriceRule.levels` that price its money."""
     if market.contracts is None:
         return market.capacity.astype(np.float64), []
@@ -110,10 +112,11 @@ def _units(market: Market, f: Floats) -> tuple[Floats, list[Floats]]:
     usual_cost = np.divide(spend, matches, out=cost_range(market)[1] * 1.0, where=spend > 0).clip(1)
     affordable = np.where(budget < UNLIMITED, budget / usual_cost, np.inf)
     is_priced_in_money = has_real_budget(market) & (affordable <= market.capacity + 1)
-    return np.minimum(market.capacity, affordable), [
-        1 / usual_cost,
-        is_priced_in_money.astype(np.float64),
-    ]
+    # Of an advertiser's two totals, the smaller counts.
+    reserves = ahead.fixed / np.stack([np.ones(count), usual_cost])
+    reserve = reserves[abs(np.where(reserves == 0, np.inf, reserves)).argmin(axis=0), range(count)]
+    columns = [1 / usual_cost, is_priced_in_money.astype(np.float64), reserve, ahead.growth]
+    return np.minimum(market.capacity, affordable), columns
 
 
 class _Learner:
@@ -146,7 +149,8 @@ class _Learner:
         expected = scale * past.volumes[index - 1]
         if rng.random() < _TRUSTED_PERIODS / (_TRUSTED_PERIODS + past.periods):
             expected = scale * past.volumes[index] * rng.lognormal(0, _FORESIGHT_SIGMA)
-        mix = rng.lognormal(-(_MIX_SIGMA**2) / 2, _MIX_SIGMA, len(self._market.rate))
+        sigma = math.hypot(_MIX_SIGMA, _UNKNOWN_MIX_SIGMA * rng.random() / past.periods)
+        mix = rng.lognormal(-(sigma**2) / 2, sigma, len(self._market.rate))
         return self._round(index, scale, mix, _JITTER, expected)
 
     def _round(

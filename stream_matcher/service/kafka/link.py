@@ -33,6 +33,9 @@ class _Socket(AIOKafkaConnection):
         worn_out_s = min(self._renew_s, self._last_action + _MAX_IDLE_S)
         return bool(self.connected() and time.monotonic() < worn_out_s)
 
+    def authenticator_oauth(self) -> Any:
+        return self._sasl_oauth_token_provider.authenticator()
+
     async def send(self, request: Any) -> Any:
         sent_s = time.monotonic()
         response = await super().send(request)

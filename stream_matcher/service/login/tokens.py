@@ -25,6 +25,7 @@ _TOKEN_CHARACTERS = re.compile(r"[!-~]+")
 _SHORTEST_MARGIN_S, _LONGEST_MARGIN_S = 0.5, 30
 _RETRY_PAUSE_S = 1
 _WAIT_FOR_BETTER_S = 1
+_STATUS = re.compile(rb'"status"\s*:\s*"(\w{0,40})')
 _POLL_S = 0.005
 
 
@@ -70,6 +71,9 @@ class TokenProvider(AbstractTokenProvider):
 
     def extensions(self) -> dict[str, str]:
         return self._extensions
+
+    def authenticator(self) -> "BearerAuthenticator":
+        return BearerAuthenticator(self)
 
     async def token(self) -> str:
         return (await self.current()).text
@@ -121,3 +125,26 @@ class TokenProvider(AbstractTokenProvider):
         margin_s = min(max(life_s / 4, _SHORTEST_MARGIN_S), _LONGEST_MARGIN_S)
         self._token, self._usable_until_s, self._failure = token, token.expires_s - margin_s, None
         self._refresh_due_s = now_s + min(life_s / 2, self.source.longest_reuse_s)
+
+
+class BearerAuthenticator:
+    """The client's side of RFC 7628. aiokafka's own does not notice that a token was rejected."""
+
+    def __init__(self, provider: TokenProvider) -> None:
+        self._provider = provider
+        self._sent: Token | None = None
+
+    async def step(self, reply: bytes | None) -> tuple[bytes, bool] | None:
+        """The next message and that it gets a reply, or `None` once we are logged in."""
+        if self._sent is None:
+            self._sent = await self._provider.current()
+            pairs = {"auth": f"Bearer {self._sent.text}"} | self._provider.extensions()
+            fields = "".join(f"{key}={value}\x01" for key, value in pairs.items())
+            return f"n,,\x01{fields}\x01".encode(), True
+        if rejection := _STATUS.search(reply or b""):
+            raise KafkaFailure(
+                f"Authentication failed: the broker rejects the token from "
+                f"{self._provider.source.name} ({rejection[1].decode()})",
+                is_refusal=time.time() < self._sent.expires_s,  # else it expired on its way
+            )
+        return None

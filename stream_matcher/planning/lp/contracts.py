@@ -31,7 +31,7 @@ class Stretch(NamedTuple):
 
     period: int  # an index into the allowances
     types: Ints
-    counts: Ints
+    counts: Ints | Floats
     in_flight: Flags
 
 
@@ -49,16 +49,29 @@ class _Lp(NamedTuple):
 
 def best_values(market: Market, stretches: Sequence[Stretch], allowances: Ints) -> Floats:
     """What a best solution earns in each period. `allowances` has a row of `LIMITS` for each."""
-    lp = _build(market, stretches, allowances)
+    return np.asarray(best_delivery(market, stretches, allowances)[:, 1].sum(axis=1))
+
+
+def best_delivery(
+    market: Market, stretches: Sequence[Stretch], allowances: Ints, discount: float = 0
+) -> Floats:
+    """For each period, a row of matches and one of value, with a column for each advertiser.
+
+    Each period counts for less than the one before by `discount`, which breaks ties.
+    """
+    lp, (periods, _, advertisers) = _build(market, stretches, allowances), allowances.shape
     if not len(lp.source):
-        return np.zeros(len(allowances))
-    weight, probability = np.ones((2, len(market.advertisers)))
+        return np.zeros((periods, 2, advertisers))
+    weight, probability = np.ones((2, advertisers))
     weight[lp.advertiser], probability[lp.advertiser] = lp.weight, lp.probability
     is_flow = (weight[lp.advertiser] == lp.weight) & (probability[lp.advertiser] == lp.probability)
-    f = _solve_as_flow(lp, weight, probability) if is_flow.all() else _solve_by_highs(lp)
-    return np.asarray(
-        np.bincount(lp.period, f * lp.weight * lp.probability, len(allowances)), float
+    aim = lp.weight * lp.probability * (1 - discount * lp.period)
+    f = _solve_as_flow(lp, aim, weight, probability) if is_flow.all() else _solve_by_highs(lp, aim)
+    account, matches = lp.period * advertisers + lp.advertiser, f * lp.probability
+    sums = (
+        np.bincount(account, each, periods * advertisers) for each in (matches, matches * lp.weight)
     )
+    return np.stack([each.reshape(periods, advertisers) for each in sums], axis=1)
 
 
 def _build(market: Market, stretches: Sequence[Stretch], allowances: Ints) -> _Lp:
@@ -74,7 +87,7 @@ def _build(market: Market, stretches: Sequence[Stretch], allowances: Ints) -> _L
         sources += len(types)
     source, periods, edges = np.concatenate(parts, axis=1)
     limits = np.where(allowances == UNLIMITED, np.inf, allowances)
-    limits[:, CAPACITY][allowances[:, CAPACITY] == MAX_CAPACITY] = np.inf
+    limits[:, CAPACITY][allowances[:, CAPACITY] >= MAX_CAPACITY] = np.inf
     limits[:, [BUDGET, TOTAL_BUDGET]] = in_currency(limits[:, [BUDGET, TOTAL_BUDGET]])
     return _Lp(
         source=source,
@@ -87,7 +100,7 @@ def _build(market: Market, stretches: Sequence[Stretch], allowances: Ints) -> _L
     )
 
 
-def _solve_as_flow(lp: _Lp, weight: Floats, probability: Floats) -> Floats:
+def _solve_as_flow(lp: _Lp, aim: Floats, weight: Floats, probability: Floats) -> Floats:
     """With one weight and probability for each advertiser, every limit is a number of offers.
 
     An advertiser has two nodes in each period. The second ones form a chain, which carries its
@@ -107,12 +120,12 @@ def _solve_as_flow(lp: _Lp, weight: Floats, probability: Floats) -> Floats:
         (chain, np.vstack([chain[1:], np.full(advertisers, HUB)]), offers[:, 1]),
     ]
     tail, head, capacity = (np.concatenate(each, axis=None) for each in zip(*arcs, strict=True))
-    cost = np.append(-lp.weight * lp.probability, np.zeros(len(tail) - len(lp.source)))
+    cost = np.append(-aim, np.zeros(len(tail) - len(lp.source)))
     network = Network(tail.astype(np.int32), head.astype(np.int32), capacity, cost)
     return min_cost_circulation(network)[: len(lp.source)]
 
 
-def _solve_by_highs(lp: _Lp) -> Floats:
+def _solve_by_highs(lp: _Lp, aim: Floats) -> Floats:
     """Beside each f, it has a variable for what each advertiser has spent of a total so far."""
     from scipy import sparse  # slow to import
 
@@ -146,5 +159,5 @@ def _solve_by_highs(lp: _Lp) -> Floats:
     )
     rows, highest = np.flatnonzero(np.isfinite(right)), np.append(np.full(count, np.inf), totals)
     bounds = np.column_stack([np.zeros(len(highest)), highest])
-    gains = np.append(gain / scale, np.zeros(len(totals)))
+    gains = np.append(aim / scale, np.zeros(len(totals)))
     return maximize(gains, matrix[rows], right[rows], bounds=bounds)[:count]
