@@ -21,11 +21,11 @@ from stream_matcher import Market, Plan, plan
 from stream_matcher.cli.output import print_table
 from stream_matcher.evaluation.generate import advertising, demo
 from stream_matcher.evaluation.optimum import Hindsight
-from stream_matcher.evaluation.parallel import usable_cores
 from stream_matcher.evaluation.simulate import simulate
 from stream_matcher.market.model import Settings
 from stream_matcher.market.times import DAY_MS
 from stream_matcher.matching.engine import Engine
+from stream_matcher.numerics.ahead import usable_cores
 from stream_matcher.planning.planner import Planner
 from stream_matcher.planning.trials import Trial, draw_arrivals, draw_types
 

@@ -79,7 +79,7 @@ class Contender:
         keys, values = traffic.take(count)
 
         async def run(cluster):
-            outbox = self._burst(self._partitions(cluster, topics.IMPRESSIONS), keys, values)
+            outbox = self._burst(cluster, keys, values)
             cpu_before_s, started_s = self.cpu_s(), time.monotonic()
             await produce(cluster, outbox)
             peak_mb = await self._await_decisions(cluster, count)
@@ -90,8 +90,8 @@ class Contender:
 
         return self._on_cluster(run)
 
-    def _burst(self, partitions, keys, values):
-        outbox = Outbox()
+    def _burst(self, cluster, keys, values):
+        outbox, partitions = Outbox(cluster), self._partitions(cluster, topics.IMPRESSIONS)
         for start in range(0, len(keys), _RECORDS_PER_TIMESTAMP):
             rows = defaultdict(list)
             for row in range(start, min(len(keys), start + _RECORDS_PER_TIMESTAMP)):

@@ -1,7 +1,8 @@
 """Opens a command's MARKET and LOG, and keeps its outputs from replacing them."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -35,8 +36,24 @@ def load_or_plan(
     from stream_matcher.planning.planner import DEFAULT_POLICY, plan
 
     market = read_market(path, files)
-    with Console(stderr=True).status("Planning"):
-        return plan(market, policy or DEFAULT_POLICY, seed, backfill)
+    policy = policy or DEFAULT_POLICY
+    with Console(stderr=True).status("Planning"), ExitStack() as helpers:
+        if policy == "auto":
+            _compile_rules_meanwhile(helpers)
+        return plan(market, policy, seed, backfill)
+
+
+def _compile_rules_meanwhile(helpers: ExitStack) -> None:
+    """If the planner must be compiled, other cores compile the rules that `auto` will compare."""
+    from stream_matcher.matching.warm_up import RULE_JOBS
+    from stream_matcher.numerics import ahead
+
+    @cache
+    def start() -> None:
+        helpers.enter_context(ahead.compiling(RULE_JOBS, min(2, ahead.usable_cores() - 1)))
+
+    ahead.before_compiling.append(start)
+    helpers.callback(ahead.before_compiling.remove, start)
 
 
 def _refuse_changes(path: Path, stored: "Plan", **options: object) -> None:

@@ -4,11 +4,13 @@ import logging
 import os
 import signal
 import sys
+from functools import cache
 from importlib import import_module
 
 import click
 
 from stream_matcher.errors import InputError, ServiceError
+from stream_matcher.numerics.ahead import before_compiling
 from stream_matcher.service.logs import quiet_kafka_library
 
 # Each is a module with a `command`. They import the heavy packages only when they run.
@@ -19,6 +21,7 @@ COMMANDS = (
     "plan",
     "retire",
     "worker",
+    "status",
     "replay",
     "simulate",
     "record",
@@ -49,6 +52,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as after Ctrl-C
     _log_to_stderr()
+    before_compiling.append(_say_that_it_compiles)
     try:
         cli(prog_name="stream-matcher")
     except InputError as error:
@@ -62,6 +66,11 @@ def main() -> None:
         if os.environ.get("STREAM_MATCHER_DEBUG"):
             raise
         _fail(f"{error!r}. Set STREAM_MATCHER_DEBUG=1 for the traceback.", status=1)
+
+
+@cache
+def _say_that_it_compiles() -> None:
+    print("Compiling for this machine. Later runs will start faster.", file=sys.stderr)
 
 
 def _log_to_stderr() -> None:

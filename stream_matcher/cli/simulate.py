@@ -70,11 +70,11 @@ def command(
     the hindsight optimum of each period.
     """
     from stream_matcher.cli.output import print_json, progress_bar
-    from stream_matcher.evaluation.parallel import usable_cores
     from stream_matcher.evaluation.report import render_simulation
     from stream_matcher.evaluation.simulate import simulate
     from stream_matcher.market.files.output import replacing
     from stream_matcher.market.reading import read_market
+    from stream_matcher.numerics.ahead import usable_cores
     from stream_matcher.planning.planner import DEFAULT_POLICY
 
     check_outputs([report], inputs=[market])

@@ -17,10 +17,6 @@ _CHUNK_S = 0.1
 _task: Callable[[int], Any]  # set in each child
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def map_in_order(task: Callable[[int], Result], count: int, processes: int) -> Iterator[Result]:
     """Yields task(0) to task(count − 1). Short jobs stay in this process. `task` must pickle."""
     for number in range(count):

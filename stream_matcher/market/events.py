@@ -15,7 +15,7 @@ Status = Literal["matched", "missed", "offered", "unmatched"]
 
 
 class Impression(msgspec.Struct, gc=False, omit_defaults=True):
-    type: Name
+    type: Name | None = None  # a market with targeting may take its attributes instead
     id: Name | None = None
     market: Name | None = None
     time: str | float | None = None

@@ -207,7 +207,9 @@ class EventMapping:
     ) -> None:
         self.kind = kind
         self.paths = {name: _split(spellings.get(name, name)) for name in kind.__struct_fields__}
-        self._required = ("type",) if kind is Impression else ("id", "success")
+        self._required = {"id", "success"}
+        if kind is Impression:  # only its shard knows whether the market takes attributes instead
+            self._required = set() if self.paths["type"] == ["type"] else {"type"}
         self._separator = separator
 
     @property
@@ -248,7 +250,7 @@ class EventMapping:
             shown = reprlib.repr(parts[0] if len(parts) == 1 else parts)
             raise ValueError(f"`{name}` {shown:.80} {error}") from None
         if value is None and name in self._required:
-            raise ValueError(self._describe_missing(name))
+            raise ValueError(self.describe_missing(name))
         return value
 
     def _join_all(self, name: str, parts: list[list[Any]]) -> list[Any]:
@@ -261,7 +263,7 @@ class EventMapping:
     def _join(self, name: str, parts: Iterable[Any]) -> str | None:
         return join_time(parts) if name == "time" else join(parts, self._separator)
 
-    def _describe_missing(self, name: str) -> str:
+    def describe_missing(self, name: str) -> str:
         option = name if self.kind is Impression else f"outcome.{name}"
         spelling = "+".join(self.paths[name])
         place = "" if spelling == name else f" at `{spelling}`"

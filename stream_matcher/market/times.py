@@ -1,9 +1,16 @@
 """Times, as whole milliseconds since the epoch, and the windows that periods cut them into."""
 
 import re
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta, tzinfo
 from functools import lru_cache
+from operator import attrgetter
+from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+
+from stream_matcher.numerics.arrays import Ints
 
 DAY_MS = 86_400_000
 
@@ -12,6 +19,9 @@ _MILLISECOND = timedelta(milliseconds=1)
 _FIRST_MONDAY_MS = 4 * DAY_MS
 LAST_MS = 221_845_392_000_000  # the year 9000, so that any window's end is still a date
 _SECONDS_BELOW = 1e11  # as seconds the year 5138, as milliseconds 1973
+_EXACT_BELOW_MS = 2**32 * 1000  # up to here a float of seconds holds microseconds
+_PLAIN_UTC = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d{1,6})?Z", re.ASCII)
+_DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 _MICROSECONDS = (10**15, 10**16)  # the years 2001 to 2286
 _NANOSECONDS = (10**18, 10**19)
 # Digits such as 20260301 and 202603010930 are a date, not a time in the 1970s or the 27th century.
@@ -34,6 +44,42 @@ def parse_time(value: str | float | datetime, zone: tzinfo = UTC, *, stamps: boo
     if not 0 <= time_ms < LAST_MS:
         raise ValueError(f"{value!r:.80} is not between the years 1970 and 9000")
     return time_ms
+
+
+def parse_times_with_offsets(values: Sequence[Any]) -> Ints | None:
+    """What `parse_time` gives, many times as fast, if all are ISO 8601 with an offset."""
+    try:
+        times_ms = _parse_alike_in_utc(values)
+        if times_ms is None:
+            moments = list(map(datetime.fromisoformat, values))
+            if not all(map(attrgetter("tzinfo"), moments)):
+                return None
+            seconds = np.fromiter(map(datetime.timestamp, moments), np.float64, len(moments))
+            times_ms = np.rint(seconds * 1e6).astype(np.int64) // 1000
+    except (ValueError, TypeError):
+        return None
+    return times_ms if ((times_ms >= 0) & (times_ms < _EXACT_BELOW_MS)).all() else None
+
+
+def _parse_alike_in_utc(values: Sequence[str]) -> Ints | None:
+    """NumPy is fast but lenient, so it gets only texts that all have one plain shape."""
+    if not values or not _PLAIN_UTC.fullmatch(values[0]):
+        return None
+    text, shape = "".join(values).encode(), values[0].encode().translate(_DIGITS_AS_ZEROS)
+    if text.translate(_DIGITS_AS_ZEROS) != shape * len(values) or len(set(map(len, values))) > 1:
+        return None
+    without_zone: Any = np.ndarray(len(values), f"S{len(shape) - 1}", text, strides=len(shape))
+    return np.asarray(without_zone.astype("datetime64[ms]").view(np.int64))
+
+
+def parse_recent_epochs(values: Sequence[Any]) -> Ints | None:
+    """What `parse_time` gives, if all are floats in today's seconds or all in milliseconds."""
+    if set(map(type, values)) != {float}:
+        return None
+    numbers = np.array(values)
+    if 1e9 <= numbers.min() <= numbers.max() < 1e10:
+        return np.asarray(np.rint(numbers * 1e6).astype(np.int64) // 1000)
+    return numbers.astype(np.int64) if 1e12 <= numbers.min() <= numbers.max() < 1e13 else None
 
 
 def read_stamp(digits: str) -> datetime | None:

@@ -16,6 +16,7 @@ from numba.core.compiler import Compiler, CompileResult
 from numba.extending import overload, register_jitable
 from platformdirs import user_cache_path
 
+from stream_matcher.numerics.ahead import note_cache_miss
 from stream_matcher.numerics.fingerprint import fingerprint
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -109,7 +110,9 @@ class _DiskCache(NullCache):  # type: ignore[misc]
         try:
             stored = self._file(signature).load(key="")
         except (OSError, EOFError, pickle.UnpicklingError):  # a damaged file is written anew
-            return None
+            stored = None
+        if stored is None:
+            note_cache_miss()
         return stored and CompileResult._rebuild(context, *stored)
 
     def save_overload(self, signature: Any, result: Any) -> None:

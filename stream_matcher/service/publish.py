@@ -5,6 +5,7 @@ import asyncio
 from stream_matcher.matching.engine import Engine
 from stream_matcher.matching.plan import Plan
 from stream_matcher.matching.plan_file import encode_plan
+from stream_matcher.matching.rules import OWN_RULE, rule_key
 from stream_matcher.service import guidance, topics, wire
 from stream_matcher.service.connection import Connection
 from stream_matcher.service.kafka.cluster import Cluster
@@ -16,8 +17,8 @@ _LOADING_BYTES_PER_S = 15e6  # several times slower than a worker loads
 
 def publish(connection: Connection, plan: Plan) -> None:
     """Once this returns, every new impression of the plan's market is decided by it."""
-    # A trial run. It also compiles the plan's rule for any worker that shares this machine.
-    Engine(plan).decide([])
+    if rule_key(plan.rule) == OWN_RULE:  # a trial run, which also compiles it for a worker nearby
+        Engine(plan).decide([])
     asyncio.run(publish_bytes(connection, plan.market.name, plan.hash, encode_plan(plan)))
 
 

@@ -9,7 +9,6 @@ from contextlib import suppress
 from typing import Any, cast
 
 import faust
-import numpy as np
 from faust.types import TableT, TopicT
 
 from stream_matcher.errors import InputError
@@ -29,8 +28,8 @@ from stream_matcher.service.router.packing import Packer
 from stream_matcher.service.router.resuming import start_at_latest
 from stream_matcher.service.router.router import Router, RouterContext
 from stream_matcher.service.shard.counters import Counters
-from stream_matcher.service.shard.merging import merge_order
 from stream_matcher.service.shard.runner import ShardRunner, WorkerContext
+from stream_matcher.service.warm_up import warm_up
 
 log = logging.getLogger(__name__)
 
@@ -87,9 +86,10 @@ class Worker(faust.Service):
         )
         if (conf := self._app.conf).web_enabled:
             log.info("serving /metrics and the probes on %s:%s", conf.web_bind, conf.web_port)
-        self._running.append(self._spawn(self._scoring.run()))
         self.health.group = None  # compiling can take long, and is no stall
-        await asyncio.to_thread(_prepare_process)
+        await warm_up()
+        _tune_interpreter()
+        self._running.append(self._spawn(self._scoring.run()))
         heartbeat = self.health.group = Heartbeat("the group", "group")
         packer = Packer(self._app.settings, self._shard_count)
         routing = RouterContext(packer, self._inputs.feed, HighestOffsets())
@@ -198,8 +198,7 @@ async def _cancel(task: asyncio.Task[None]) -> None:
     await asyncio.wait([task])
 
 
-def _prepare_process() -> None:
-    merge_order(*np.zeros((4, 1), dtype=np.int64))  # starts Numba before any impression waits
+def _tune_interpreter() -> None:
     sys.setswitchinterval(0.001)  # a thread that loads a plan must give way to decisions soon
     # Batches make many short-lived objects, and none of them are in cycles.
     gc.freeze()

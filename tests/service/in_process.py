@@ -27,8 +27,8 @@ def input_batch(records, *, is_outcomes=False):
     records = [record if isinstance(record, Record) else Record(record) for record in records]
     topic = "outcomes" if is_outcomes else "impressions"
     fetched = Fetched(Partition(topic, 0), next_offset=len(records), end_offset=len(records))
-    fetched.offsets = list(range(len(records)))
-    fetched.timestamps_ms = [NOW_MS] * len(records)
+    fetched.offsets.extend(range(len(records)))
+    fetched.timestamps_ms.extend([NOW_MS] * len(records))
     fetched.keys = [record.key for record in records]
     fetched.values = [json.dumps(v).encode() if isinstance(v, dict) else v for v, *_ in records]
     fetched.headers = [list(record.headers) for record in records]

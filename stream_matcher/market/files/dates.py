@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
-from operator import attrgetter
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -16,7 +15,7 @@ from stream_matcher.market.files.options import FileOptions
 from stream_matcher.market.files.rows import Cell, Rows
 from stream_matcher.market.files.stamps import Digits, settle_digits, whole_digits
 from stream_matcher.market.files.text import Grid, quoted
-from stream_matcher.market.times import DAY_MS, parse_time, read_stamp
+from stream_matcher.market.times import DAY_MS, parse_time, parse_times_with_offsets, read_stamp
 from stream_matcher.numerics.arrays import Ints
 
 _MONTHS = (
@@ -34,7 +33,6 @@ _GROUPED = re.compile(r"\d{1,3}(?:([, .'])\d{3})(?:\1\d{3}){2,}(?:(?!\1)[.,]\d+)
 _SPREADSHEET_ZERO = datetime(1899, 12, 30)
 _SPREADSHEET_DAYS = (36_526, 54_789)  # the years 2000 to 2049; as epoch seconds, five hours of 1970
 _UNSET = "0001-01-01"  # the start of what Go and .NET write for a time that was never set
-_EXACT_BELOW_S = 2**32  # up to here a float of seconds holds microseconds
 
 
 class _Ambiguous(ValueError):
@@ -58,7 +56,7 @@ class TimeReader:
     def read(self, rows: Rows, called: str = "time") -> Ints:
         """Milliseconds, or `NO_TIME`. Raises `InputError`, with the line, for any other cell."""
         cells = rows.cells["time"]
-        if not self._pattern and (times_ms := _times_with_offsets(cells)) is not None:
+        if not self._pattern and (times_ms := parse_times_with_offsets(cells)) is not None:
             return times_ms
         if self._is_first and self._style in (None, "dmy", "mdy"):
             _refuse_spreadsheet_days(rows)
@@ -137,20 +135,6 @@ class TimeReader:
         if self._style == "spreadsheet":
             return _SPREADSHEET_ZERO + timedelta(milliseconds=round(float(text) * DAY_MS))
         return text[:13] if len(text) in (16, 19) and text.isdigit() else text  # µs and ns
-
-
-def _times_with_offsets(cells: list[Cell]) -> Ints | None:
-    """What `parse_time` gives, several times as fast, if all are ISO 8601 with an offset."""
-    try:
-        moments = list(map(datetime.fromisoformat, cells))  # type: ignore[arg-type]
-    except (ValueError, TypeError):
-        return None
-    if not all(map(attrgetter("tzinfo"), moments)):
-        return None
-    seconds = np.fromiter(map(datetime.timestamp, moments), np.float64, len(moments))
-    if not ((seconds >= 0) & (seconds < _EXACT_BELOW_S)).all():
-        return None
-    return np.rint(seconds * 1e6).astype(np.int64) // 1000
 
 
 def _refuse_spreadsheet_days(rows: Rows) -> None:

@@ -73,6 +73,11 @@ async def decode_all(
     return fields, causes
 
 
+def decode_json(value: bytes, paths: Paths) -> Any:
+    """The fields of a value that needs no registry. Raises `ValueError` for any other."""
+    return _decoder(json.PLAIN, paths)([_unframe(value, header=None)[1]])[0]
+
+
 def _by_frame(
     values: list[bytes], schema_headers: Mapping[int, bytes]
 ) -> Mapping[bytes, tuple[Sequence[int], list[bytes]]]:

@@ -13,7 +13,7 @@ MAX_RECORDS = 500_000
 MAX_HEADERS = 2_000_000
 
 _START = struct.Struct(">qi4xb")  # of every format: offset, size of the rest, format's version
-_SIZE_ENDS = 12
+_SIZE_AT, _SIZE_ENDS = 8, 12
 _CURRENT_FORMAT = 2
 _CODEC_AT, _CODEC_MASK = 22, 0b111
 _COUNT_AT, _RECORDS_AT = 57, 61
@@ -60,25 +60,35 @@ def split_batches(data: bytes) -> Iterator[tuple[Any, bytes]]:
         start = end
 
 
-def read_records(header: Any, batch: bytes) -> tuple[list[Record], int]:
-    """The records, and their unpacked size. Raises `ValueError` with what is wrong with a batch."""
+def unpack_batch(header: Any, batch: bytes) -> bytes:
+    """The same batch with no compression. Raises `ValueError` with what is wrong with it."""
     if isinstance(header, _OldHeader):
         raise ValueError("is in the format from before Kafka 0.11")
     count = int.from_bytes(batch[_COUNT_AT:_RECORDS_AT])
     if count > MAX_RECORDS:
         raise ValueError(f"has {count:,} records, and the limit is {MAX_RECORDS:,}")
     if codec := header.compression_type:
-        start = bytearray(batch[:_RECORDS_AT])
+        start, records = (
+            bytearray(batch[:_RECORDS_AT]),
+            unpack(codec, memoryview(batch)[_RECORDS_AT:]),
+        )
         start[_CODEC_AT] &= ~_CODEC_MASK
-        batch = b"".join([start, unpack(codec, memoryview(batch)[_RECORDS_AT:])])
+        start[_SIZE_AT:_SIZE_ENDS] = (len(start) + len(records) - _SIZE_ENDS).to_bytes(4)
+        return b"".join([start, records])
+    return batch
+
+
+def read_records(header: Any, batch: bytes) -> list[Record]:
+    """Those of an unpacked batch. Raises `ValueError` with what is wrong with it."""
+    count = int.from_bytes(batch[_COUNT_AT:_RECORDS_AT])
     # aiokafka is fast. But it takes any number of headers, and fails on a name that is not UTF-8.
     if len(batch) <= MAX_HEADERS * _SMALLEST_HEADER_BYTES:
         try:
-            return list(DefaultRecordBatch(batch)), len(batch)
+            return list(DefaultRecordBatch(batch))
         except (CorruptRecordException, ValueError):
             pass
     try:
-        return list(_RecordParser(batch).records(header, count)), len(batch)
+        return list(_RecordParser(batch).records(header, count))
     except IndexError:
         raise ValueError("holds a damaged record") from None
 

@@ -2,15 +2,16 @@
 
 import asyncio
 import time
+from array import array
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from aiokafka.errors import CorruptRecordException
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 
-from stream_matcher.service.kafka.batches import Record, read_records, split_batches
+from stream_matcher.service.kafka.batches import Record, read_records, split_batches, unpack_batch
 from stream_matcher.service.kafka.cluster import (
     Cluster,
     KafkaFailure,
@@ -20,6 +21,7 @@ from stream_matcher.service.kafka.cluster import (
     check,
     discard,
 )
+from stream_matcher.service.kafka.columns import read_columns
 from stream_matcher.service.kafka.compression import MAX_UNPACKED_BYTES
 
 LONG_POLL_S = 0.25
@@ -45,8 +47,8 @@ class Fetched:
     partition: Partition
     next_offset: int
     end_offset: int
-    offsets: list[int] = field(default_factory=list)
-    timestamps_ms: list[int] = field(default_factory=list)
+    offsets: "array[int]" = field(default_factory=lambda: array("q"))
+    timestamps_ms: "array[int]" = field(default_factory=lambda: array("q"))
     keys: list[bytes | None] = field(default_factory=list)
     values: list[bytes | None] = field(default_factory=list)
     headers: list[list[tuple[str, bytes | None]]] = field(default_factory=list)  # only if asked for
@@ -60,7 +62,15 @@ class Fetched:
 
     @property
     def memory_bytes(self) -> int:
-        return self.size_bytes + _OBJECT_BYTES * (len(self.offsets) + sum(map(len, self.headers)))
+        headers = sum(map(len, self.headers)) if any(self.headers) else 0
+        return self.size_bytes + _OBJECT_BYTES * (len(self.offsets) + headers)
+
+
+class _Unpacked(NamedTuple):
+    header: Any
+    data: bytes
+    first_offset: int  # records before it have been read
+    error: ValueError | None
 
 
 class Reader:
@@ -79,6 +89,7 @@ class Reader:
         batch_bytes: int,
         committed: bool = True,
         with_headers: bool = False,
+        is_hot: bool = False,
         lane: str = "fetch",
     ) -> None:
         self.positions = positions
@@ -86,6 +97,7 @@ class Reader:
         self._batch_bytes = batch_bytes
         self._committed = committed
         self._with_headers = with_headers
+        self._is_hot = is_hot  # so many records that a compiled loop is worth loading
         self._lane = lane
         self._led = cluster.by_leader(positions)
         self._fetches: dict[int, asyncio.Task[Any]] = {}
@@ -127,7 +139,7 @@ class Reader:
         for node in answered:
             for fetched, data, aborted in self._open(node, self._fetches.pop(node).result()):
                 max_bytes = min(self._batch_bytes, room_bytes)
-                read_batches(fetched, data, aborted, max_bytes, self._with_headers)
+                read_batches(fetched, data, aborted, max_bytes, self._with_headers, self._is_hot)
                 room_bytes -= fetched.memory_bytes
                 self.positions[fetched.partition] = fetched.next_offset
                 fetches.append(fetched)
@@ -183,6 +195,7 @@ def read_batches(
     aborted: list[tuple[int, int]],
     max_bytes: int,
     with_headers: bool = False,
+    is_hot: bool = False,
 ) -> None:
     """Add the committed records in `data`, and stop at the batch that takes them past `max_bytes`.
 
@@ -190,6 +203,7 @@ def read_batches(
     """
     upcoming = sorted(aborted, key=lambda transaction: transaction[1], reverse=True)
     aborting: set[int] = set()
+    committed: list[_Unpacked] = []
     try:
         for header, batch in split_batches(data):
             if fetched.size_bytes >= max_bytes:
@@ -203,26 +217,55 @@ def read_batches(
                 if marker is not None and ControlRecord.parse(marker.key) == ABORT_MARKER:
                     aborting.discard(header.producer_id)
             elif not (header.is_transactional and header.producer_id in aborting):
-                _add_batch(fetched, header, batch, with_headers)
+                committed.append(_unpack(fetched, header, batch))
             fetched.next_offset = max(fetched.next_offset, header.next_offset)
     except CorruptRecordException:
         raise KafkaFailure(f"{fetched.partition}: corrupt batch at {fetched.next_offset}") from None
+    if not (is_hot and _add_all_at_once(fetched, committed, with_headers)):
+        for each in committed:
+            _add_batch(fetched, each, with_headers)
 
 
-def _add_batch(fetched: Fetched, header: Any, batch: bytes, with_headers: bool) -> None:
+def _unpack(fetched: Fetched, header: Any, batch: bytes) -> _Unpacked:
     try:
-        records, size_bytes = read_records(header, batch)
+        unpacked = unpack_batch(header, batch)
     except ValueError as error:
-        first, last = max(header.base_offset, fetched.next_offset), header.next_offset - 1
+        fetched.size_bytes += (
+            MAX_UNPACKED_BYTES  # it may have been that much work, so it ends the poll
+        )
+        return _Unpacked(header, b"", fetched.next_offset, error)
+    fetched.size_bytes += len(unpacked)
+    return _Unpacked(header, unpacked, fetched.next_offset, None)
+
+
+def _add_all_at_once(fetched: Fetched, batches: list[_Unpacked], with_headers: bool) -> bool:
+    """False, with nothing added, if they must be read one by one."""
+    if not batches or any(batch.error for batch in batches):
+        return False
+    columns = read_columns([batch.data for batch in batches], batches[0].first_offset)
+    if columns is not None:
+        fetched.offsets.frombytes(columns.offsets.tobytes())
+        fetched.timestamps_ms.frombytes(columns.timestamps_ms.tobytes())
+        fetched.keys, fetched.values = columns.keys, columns.values
+        fetched.headers = columns.headers if with_headers else []
+    return columns is not None
+
+
+def _add_batch(fetched: Fetched, batch: _Unpacked, with_headers: bool) -> None:
+    header = batch.header
+    try:
+        if batch.error:
+            raise batch.error
+        records = read_records(header, batch.data)
+    except ValueError as error:
+        first, last = max(header.base_offset, batch.first_offset), header.next_offset - 1
         fetched.rejected[first] = f"offsets {first} to {last} were not read: their batch {error}"
         records = [Record(first, header.max_timestamp, key=None, value=b"", headers=[])]
-        size_bytes = MAX_UNPACKED_BYTES  # it may have been that much work, so it ends the poll
-    if header.base_offset < fetched.next_offset:
-        records = [record for record in records if record.offset >= fetched.next_offset]
+    if header.base_offset < batch.first_offset:
+        records = [record for record in records if record.offset >= batch.first_offset]
     fetched.values += [record.value for record in records]
     fetched.keys += [record.key for record in records]
-    fetched.offsets += [record.offset for record in records]
-    fetched.timestamps_ms += [record.timestamp for record in records]
+    fetched.offsets.fromlist([record.offset for record in records])
+    fetched.timestamps_ms.fromlist([record.timestamp for record in records])
     if with_headers:
         fetched.headers += [record.headers for record in records]
-    fetched.size_bytes += size_bytes

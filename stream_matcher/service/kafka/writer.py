@@ -28,10 +28,8 @@ from stream_matcher.service.kafka.cluster import (
     check,
     indexes_by_topic,
 )
+from stream_matcher.service.kafka.columns import FramedBatch, Spans, frame
 from stream_matcher.service.kafka.compression import CODECS
-from stream_matcher.service.kafka.limits import MAX_BATCH_BYTES
-
-MAX_RECORD_BYTES = MAX_BATCH_BYTES
 
 Headers = list[tuple[str, bytes | None]]
 
@@ -51,7 +49,7 @@ class Outbox:
 
     def __init__(
         self,
-        cluster: Cluster | None = None,
+        cluster: Cluster,
         *,
         transactional: bool = False,
         compression: Mapping[Partition, str] = {},
@@ -76,7 +74,7 @@ class Outbox:
         headers: Iterable[Headers] = repeat([]),
     ) -> None:
         timestamp_ms = now_ms()
-        if partition not in self.batches:
+        if partition not in self.batches or isinstance(self.batches[partition][-1], FramedBatch):
             self._new_batch(partition)
         append, count = self.batches[partition][-1].append, self.counts[partition][-1]
         for key, value, header in zip(keys, values, headers, strict=False):
@@ -87,11 +85,16 @@ class Outbox:
             count += 1
         self.counts[partition][-1] = count
 
+    def extend_at_once(self, partition: Partition, spans: Spans) -> None:
+        """What `extend` does, many times as fast. It cannot compress."""
+        limit = self._cluster.batch_limits[partition.topic].size_bytes
+        for batch, count in frame(spans, limit, now_ms(), self._transactional):
+            self.batches[partition].append(batch)
+            self.counts[partition].append(count)
+
     def _new_batch(self, partition: Partition) -> Any:
         codec = CODECS[self._compression.get(partition, "none")]
-        limit = MAX_RECORD_BYTES
-        if self._cluster is not None:
-            limit = self._cluster.batch_limits[partition.topic].size_bytes
+        limit = self._cluster.batch_limits[partition.topic].size_bytes
         batch = DefaultRecordBatchBuilder(2, codec, self._transactional, -1, -1, -1, limit)
         self.batches[partition].append(batch)
         self.counts[partition].append(0)

@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import msgspec
+import numpy as np
+from numpy.typing import ArrayLike
 
 from stream_matcher.service.wire import NO_BACKLOG, Source, decode_note
 
@@ -88,8 +90,8 @@ class Progress:
         self.last_merge_ms = last_merge_ms
         self._ahead_of_watermark.append((last_merge_ms, size_bytes))
 
-    def move_to(self, offset: int, timestamps_ms: list[int]) -> None:
-        newest_ms = max(self.position.newest_ms, max(timestamps_ms, default=0))
+    def move_to(self, offset: int, timestamps_ms: ArrayLike) -> None:
+        newest_ms = int(np.max(timestamps_ms, initial=self.position.newest_ms))
         self.position = Position(self.position.rewound_ms, offset, newest_ms)
 
     def pace(self, watermark_ms: int, max_lead_bytes: int) -> None:

@@ -96,7 +96,11 @@ class Router:
         committing = asyncio.create_task(self._keep_committing())
         try:
             with Reader(
-                self._cluster, positions, batch_bytes=self._fetch_bytes, with_headers=True
+                self._cluster,
+                positions,
+                batch_bytes=self._fetch_bytes,
+                with_headers=True,
+                is_hot=True,
             ) as reader:
                 while not committing.done():
                     await self._round(reader)

@@ -17,7 +17,7 @@ from stream_matcher.service.shard.changelog import Checkpoint, Retired, encode_c
 from stream_matcher.service.shard.recovery import Recovered
 from stream_matcher.service.shard.shard import Shard
 from stream_matcher.service.shard.witness import Witness, WitnessWriter
-from stream_matcher.service.shard.writes import Output, Writes
+from stream_matcher.service.shard.writes import Decisions, Output, Writes
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +51,13 @@ class Transaction:
             partitions = self._cluster.partitions(name)
             partition = partitions[self._shard % len(partitions)]
             self._compressed[partition] = self._compression
-            self._outbox.extend(partition, *output.records(self._cluster.max_record_bytes(name)))
+            is_plain = self._compression == "none"
+            if is_plain and isinstance(output, Decisions) and (spans := output.spans()):
+                self._outbox.extend_at_once(partition, spans)
+            else:
+                self._outbox.extend(
+                    partition, *output.records(self._cluster.max_record_bytes(name))
+                )
 
     async def commit(self, writes: Writes) -> None:
         """Add the table's changes and the input's offsets, and commit. Raises `KafkaFailure`."""

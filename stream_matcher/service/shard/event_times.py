@@ -12,7 +12,12 @@ from datetime import datetime, tzinfo
 import numpy as np
 
 from stream_matcher.market.events import NO_TIME, REPLAY_PREFIX
-from stream_matcher.market.times import DAY_MS, parse_time
+from stream_matcher.market.times import (
+    DAY_MS,
+    parse_recent_epochs,
+    parse_time,
+    parse_times_with_offsets,
+)
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.service.wire import Pack
 
@@ -29,22 +34,34 @@ def read_times(
     times: list[str | float | None], pack: Pack, zones: Mapping[str, tzinfo], causes: dict[int, str]
 ) -> Ints:
     """Milliseconds for each row of the pack. `causes` gains the rows whose time is none."""
+    failures: dict[int, str] = {}
+    times_ms = parse_recent_epochs(times)
+    times_ms = parse_times_with_offsets(times) if times_ms is None else times_ms
+    times_ms = _parse_each(times, pack, zones, failures) if times_ms is None else times_ms
+    timestamps_ms = pack.timestamps_ms
+    is_near = (timestamps_ms - _FAR_MS < times_ms) & (times_ms < timestamps_ms + _FAR_MS)
+    for row in np.flatnonzero(~is_near | (times_ms == 0)).tolist():
+        time, market, timestamp_ms = times[row], pack.markets[row], int(timestamps_ms[row])
+        if time is not None and not market.startswith(REPLAY_PREFIX):  # a log's are already read
+            times_ms[row] = _second_look(time, int(times_ms[row]), timestamp_ms, zones[market])
+        if times_ms[row] == NO_TIME:
+            times_ms[row], causes[row] = timestamp_ms, failures[row]
+    return times_ms
+
+
+def _parse_each(
+    times: list[str | float | None],
+    pack: Pack,
+    zones: Mapping[str, tzinfo],
+    failures: dict[int, str],
+) -> Ints:
     parsed: list[int] = pack.timestamps_ms.tolist()
-    failures = {}
     for row, (time, market) in enumerate(zip(times, pack.markets, strict=True)):
         try:
             if time is not None:
                 parsed[row] = parse_time(time, zones[market])
         except ValueError as error:
             parsed[row], failures[row] = NO_TIME, f"`time` {error}"
-    times_ms, timestamps_ms = np.array(parsed, dtype=np.int64), pack.timestamps_ms
-    is_near = (timestamps_ms - _FAR_MS < times_ms) & (times_ms < timestamps_ms + _FAR_MS)
-    for row in np.flatnonzero(~is_near | (times_ms == 0)).tolist():
-        time, market, timestamp_ms = times[row], pack.markets[row], int(timestamps_ms[row])
-        if time is not None and not market.startswith(REPLAY_PREFIX):  # a log's are already read
-            parsed[row] = _second_look(time, parsed[row], timestamp_ms, zones[market])
-        if parsed[row] == NO_TIME:
-            parsed[row], causes[row] = timestamp_ms, failures[row]
     return np.array(parsed, dtype=np.int64)
 
 

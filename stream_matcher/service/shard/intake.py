@@ -1,5 +1,6 @@
 """Reads the records of packs as impressions and outcomes. The rest become dead letters."""
 
+from array import array
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import tzinfo
@@ -10,8 +11,10 @@ import msgspec
 import numpy as np
 
 from stream_matcher.market.events import NO_PERIOD, REPLAY_PREFIX, Impression, Outcome
+from stream_matcher.market.targeting import Targeting
 from stream_matcher.numerics.arrays import Flags, Ints
 from stream_matcher.service.kafka.writer import Headers
+from stream_matcher.service.shard.attributes import fill_in_types
 from stream_matcher.service.shard.dead_letters import DeadLetter, dead_letter
 from stream_matcher.service.shard.event_times import read_times
 from stream_matcher.service.shard.merging import merge_order
@@ -78,8 +81,14 @@ class ImpressionBatch:
 
 
 class Intake:
-    def __init__(self, zone_of: Callable[[str], tzinfo], max_time_ahead_s: float) -> None:
+    def __init__(
+        self,
+        zone_of: Callable[[str], tzinfo],
+        targeting_of: Callable[[str], Targeting | None],
+        max_time_ahead_s: float,
+    ) -> None:
         self._zone_of = zone_of
+        self._targeting_of = targeting_of
         self._max_ahead_s = max_time_ahead_s
 
     def outcomes(self, pack: Pack, dead: list[DeadLetter]) -> Iterator[ReportedOutcome]:
@@ -131,10 +140,13 @@ class Intake:
     def _read(self, pack: Pack, ids: list[str], types: list[str], numbers: Ints) -> dict[int, str]:
         """Add a pack's impressions to the columns. Returns the cause for each row that is none."""
         impressions, causes = _decode_all(pack, _decode_impression, _UNREADABLE)
-        types += [impression.type for impression in impressions]
+        own_types = [impression.type for impression in impressions]
+        if not all(own_types):
+            fill_in_types(pack, own_types, self._targeting_of, causes)
+        types += own_types  # type: ignore[arg-type]
         given = [impression.id for impression in impressions]
         numbers[_HAS_ID] = True
-        if None in given:
+        if not all(given):
             numbers[_HAS_ID] = [name is not None for name in given]
             partition, offsets = pack.source.partition, pack.offsets.tolist()
             given = [
@@ -142,7 +154,8 @@ class Intake:
                 for i, at in zip(given, offsets, strict=True)
             ]
         ids += given  # type: ignore[arg-type]
-        numbers[_PERIOD] = [NO_PERIOD if i.period is None else i.period for i in impressions]
+        periods = [NO_PERIOD if i.period is None else i.period for i in impressions]
+        numbers[_PERIOD] = array("q", periods)  # several times as fast as NumPy takes a list
         numbers[_TIME_MS] = numbers[_TIMESTAMP_MS] = pack.timestamps_ms
         numbers[_MERGE_MS], numbers[_ROW] = pack.merge_ms, np.arange(len(pack))
         self._read_times(pack, [impression.time for impression in impressions], numbers, causes)

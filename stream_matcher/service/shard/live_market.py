@@ -1,14 +1,16 @@
 """An entry of the table: a market's state, and how much of it the changelog has."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from datetime import UTC, tzinfo
 from functools import cached_property
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from stream_matcher.market.times import format_time
 from stream_matcher.matching.counters import COUNTER_CELLS
-from stream_matcher.matching.ledger import CLOCK_CELLS
+from stream_matcher.matching.ledger import CLOCK_CELLS, END_MS, PERIOD, POSITION, SERIAL
 from stream_matcher.matching.plan import format_version
 from stream_matcher.matching.progress import largest_advertisers
 from stream_matcher.matching.state import MarketState
@@ -23,6 +25,19 @@ from stream_matcher.service.shard.changelog import (
 )
 from stream_matcher.service.shard.writes import MarketCounters
 from stream_matcher.service.wire import Publication
+
+
+@dataclass(frozen=True)
+class MarketSummary:
+    """A market's current period. While its plan cannot be loaded, only `plan` is known."""
+
+    plan: str  # the hash
+    policy: str | None
+    period: int | str | None  # as in a decision; `None` before the first impression
+    impressions: int
+    value: float
+    spent: dict[str, int]  # the matches of each advertiser that has any
+    pending_offers: int
 
 
 class LiveMarket:
@@ -46,6 +61,25 @@ class LiveMarket:
             return {}
         market = self.state.plan.market
         return {market.advertisers[index]: index for index in largest_advertisers(market).tolist()}
+
+    def summary(self) -> MarketSummary:
+        if self.state is None:
+            plan_hash = self.saved.publication.plan_hash
+            return MarketSummary(plan_hash, None, None, 0, 0.0, {}, len(self.saved.offers))
+        plan, ledger = self.state.plan, self.state.engine.ledger
+        period: int | str | None = int(ledger.clock[PERIOD]) if ledger.clock[SERIAL] else None
+        if ledger.clock[END_MS] > 0:
+            period = format_time(int(ledger.clock[PERIOD]), plan.market.settings.timezone)
+        spenders = ledger.spent.nonzero()[0].tolist()
+        return MarketSummary(
+            plan=plan.hash,
+            policy=plan.policy,
+            period=period,
+            impressions=int(ledger.clock[POSITION]),
+            value=float(ledger.value[0]),
+            spent={plan.market.advertisers[index]: int(ledger.spent[index]) for index in spenders},
+            pending_offers=len(self.state.offers),
+        )
 
     def take_counters(self) -> MarketCounters:
         """What the engine has counted since the last call."""

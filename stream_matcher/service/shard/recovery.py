@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from stream_matcher.market.events import REPLAY_PREFIX
@@ -48,7 +49,9 @@ async def recover(cluster: Cluster, number: int, heartbeat: Heartbeat) -> Recove
     ends = await cluster.offsets([changelog, routed], LATEST, committed=False)
     spans = {partition: range(firsts[partition], ends[partition]) for partition in ends}
 
-    recovered = await _read_changelog(cluster, changelog, spans[changelog], heartbeat)
+    recovered = await read_changelog(
+        cluster, changelog, spans[changelog], heartbeat.beat_recovering
+    )
     saved = recovered.saved
     if saved.has_checkpoint:
         await _follow_routed_topic(cluster, routed, spans[routed], recovered)
@@ -81,9 +84,10 @@ async def _wait_out_open_transactions(cluster: Cluster, number: int) -> None:
             await asyncio.sleep(_RECHECK_S)
 
 
-async def _read_changelog(
-    cluster: Cluster, changelog: Partition, span: range, heartbeat: Heartbeat
+async def read_changelog(
+    cluster: Cluster, changelog: Partition, span: range, on_progress: Callable[[], None]
 ) -> Recovered:
+    """The committed state in these offsets. It writes nothing."""
     shards = topics.count_shards(cluster)
     saved, since_ms = SavedShard(Checkpoint(shards)), now_ms()
     with Reader(cluster, {changelog: span.start}, batch_bytes=_FETCH_BYTES) as reader:
@@ -93,7 +97,7 @@ async def _read_changelog(
                     saved.apply(record)
                 if fetched.values:
                     since_ms = min(since_ms, fetched.timestamps_ms[0])
-                    heartbeat.beat_recovering()
+                    on_progress()
     if saved.checkpoint.shards != shards:
         evidence = f"it has {shards}, and the state was written for {saved.checkpoint.shards}"
         raise topics.changed_layout(cluster.connection, evidence)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import UTC, tzinfo
 
 from stream_matcher.market.events import REPLAY_PREFIX, Decision
+from stream_matcher.market.targeting import Targeting
 from stream_matcher.matching.counters import COUNT_RESULTS
 from stream_matcher.matching.results import TOO_FAR_AHEAD, UNKNOWN_TYPE
 from stream_matcher.matching.state import MarketState
@@ -45,7 +46,7 @@ class Shard:
         self._loss = checkpoint.loss
         self._read_offset = checkpoint.read_offset
         self.merger = Merger(checkpoint.released)
-        self._intake = Intake(self._zone_of, settings.max_time_ahead_s)
+        self._intake = Intake(self._zone_of, self._targeting_of, settings.max_time_ahead_s)
         self._unknown_types = UnknownTypes()
         self._touched: dict[str, LiveMarket] = {}
         self._with_offers: set[str] = set()
@@ -135,16 +136,15 @@ class Shard:
         self, name: str, arrivals: ImpressionBatch, span: slice, now_ms: int, writes: Writes
     ) -> None:
         ids, types, times_ms = arrivals.ids[span], arrivals.types[span], arrivals.times_ms[span]
-        times: list[int] = times_ms.tolist()
         headers = arrivals.headers[span]
         market = self._table.get(name)
         if market is None or market.state is None or self._loss.may_be_decided_already(name):
             decisions = [_without_plan(name, *pair) for pair in zip(ids, types, strict=True)]
             writes.without_plan += len(decisions)
         else:
-            self._touched[name], market.latest_ms = market, times[-1]
+            self._touched[name], market.latest_ms = market, int(times_ms[-1])
             if name in self._loss.markets:
-                newest_ms = max(*times, *arrivals.timestamps_ms[span].tolist())
+                newest_ms = int(max(times_ms.max(), arrivals.timestamps_ms[span].max()))
                 self._loss.forfeit(market.state, newest_ms, int(arrivals.periods[span.start]))
             decisions = market.state.decide(
                 ids, types, times_ms, arrivals.periods[span], now_ms, arrivals.has_id[span]
@@ -160,10 +160,10 @@ class Shard:
                 kept = [row for row, decision in enumerate(decisions) if decision.position != -1]
                 for row in sorted(set(range(len(ids))).difference(kept)):
                     writes.dead_letters.append(arrivals.dead_letter(span.start + row, cause))
-                decisions, times = [decisions[row] for row in kept], [times[row] for row in kept]
+                decisions, times_ms = [decisions[row] for row in kept], times_ms[kept]
                 headers = headers and [headers[row] for row in kept]
         made = writes.replayed if name.startswith(REPLAY_PREFIX) else writes.live
-        made.add(decisions, times, headers)
+        made.add(decisions, times_ms, headers)
 
     def _settle(self, outcomes: Iterable[ReportedOutcome], writes: Writes) -> list[ReportedOutcome]:
         """Returns the outcomes that found no open offer."""
@@ -231,6 +231,10 @@ class Shard:
         writes.changes.append(Retired(name))
         writes.obsolete_keys += record_keys(saved.publication)
         log.info("%r is retired", name)
+
+    def _targeting_of(self, name: str) -> Targeting | None:
+        market = self._table.get(name)
+        return market.state.plan.market.targeting if market and market.state else None
 
     def _zone_of(self, name: str) -> tzinfo:
         market = self._table.get(name)

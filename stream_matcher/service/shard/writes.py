@@ -7,16 +7,22 @@ from itertools import repeat
 from typing import NamedTuple, Protocol
 
 import msgspec
+import numpy as np
 
 from stream_matcher.market.events import Decision
-from stream_matcher.numerics.arrays import Floats, Ints
+from stream_matcher.numerics.arrays import Bytes, Floats, Ints
+from stream_matcher.numerics.compiled import kernel
 from stream_matcher.service import topics
+from stream_matcher.service.kafka.columns import Spans
 from stream_matcher.service.kafka.writer import Headers
 from stream_matcher.service.shard.changelog import Change
 from stream_matcher.service.shard.dead_letters import DeadLetter, encode_dead_letter
 from stream_matcher.service.wire import MAX_PASSED_HEADER_BYTES
 
-_encode = msgspec.json.Encoder().encode
+_TIME_HEADER = np.frombuffer(topics.TIME_HEADER.encode(), np.uint8)
+_BEFORE_ID = len('{"id":"')
+
+_encode, _encode_lines = msgspec.json.Encoder().encode, msgspec.json.Encoder().encode_lines
 
 
 class Records(NamedTuple):
@@ -37,22 +43,33 @@ class Output(Protocol):
 @dataclass(slots=True)
 class Decisions:
     decisions: list[Decision] = field(default_factory=list)
-    times_ms: list[int] = field(default_factory=list)
+    times_ms: list[Ints] = field(default_factory=list)  # in parts
     passed_headers: dict[int, Headers] = field(default_factory=dict)  # by row, if there are any
 
     def __len__(self) -> int:
         return len(self.decisions)
 
-    def add(self, decisions: list[Decision], times_ms: list[int], passed: list[Headers]) -> None:
+    def add(self, decisions: list[Decision], times_ms: Ints, passed: list[Headers]) -> None:
         self.passed_headers.update(enumerate(passed, len(self.decisions)))
         self.decisions += decisions
-        self.times_ms += times_ms
+        self.times_ms.append(times_ms)
+
+    def spans(self) -> Spans | None:
+        """The same as `records`, all at once. None if there are headers to pass, or odd ids."""
+        times_ms = np.concatenate(self.times_ms)
+        if self.passed_headers or times_ms.min() < 0:
+            return None
+        lines = np.frombuffer(_encode_lines(self.decisions), np.uint8)
+        bounds = np.empty((len(self), 4), dtype=np.int64)
+        bounds[:, 3] = np.flatnonzero(lines == ord("\n"))
+        return Spans(lines, bounds, _TIME_HEADER, times_ms) if _find_ids(lines, bounds) else None
 
     def records(self, max_bytes: int) -> Records:
+        times_ms = [time_ms for part in self.times_ms for time_ms in part.tolist()]
         by_time: dict[int, Headers] = {
-            ms: [(topics.TIME_HEADER, b"%d" % ms)] for ms in set(self.times_ms)
+            ms: [(topics.TIME_HEADER, b"%d" % ms)] for ms in set(times_ms)
         }
-        headers = list(map(by_time.__getitem__, self.times_ms))
+        headers = list(map(by_time.__getitem__, times_ms))
         room_bytes = max_bytes // 2  # the rest is the decision's
         always_fit = room_bytes >= MAX_PASSED_HEADER_BYTES
         for row, passed in self.passed_headers.items():
@@ -98,6 +115,21 @@ class Writes:
 
     def __bool__(self) -> bool:
         return bool(self.must_commit or self.changes or self.obsolete_keys)
+
+
+@kernel
+def _find_ids(lines: Bytes, bounds: Ints) -> bool:
+    """Given each line's end, fill in its start and its id's place. False if an id has an escape."""
+    start = 0
+    for row in range(len(bounds)):
+        end = start + _BEFORE_ID
+        while lines[end] != ord('"'):
+            if lines[end] == ord("\\"):
+                return False
+            end += 1
+        bounds[row, 0], bounds[row, 1], bounds[row, 2] = start + _BEFORE_ID, end, start
+        start = bounds[row, 3] + 1
+    return True
 
 
 def _keyed_by_id(decisions: list[Decision]) -> Records:

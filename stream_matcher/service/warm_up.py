@@ -1,0 +1,40 @@
+"""Gets all of a worker's compiled code ready before it joins its group, so no impression waits."""
+
+import asyncio
+import logging
+
+import numpy as np
+
+from stream_matcher.market.events import Decision
+from stream_matcher.matching.warm_up import RULE_JOBS
+from stream_matcher.numerics import ahead
+from stream_matcher.service.kafka.columns import frame, read_columns
+from stream_matcher.service.shard.merging import merge_order
+from stream_matcher.service.shard.writes import Decisions
+
+log = logging.getLogger(__name__)
+
+JOBS = [*RULE_JOBS, f"{__name__}:run_hot_path"]
+
+_MOST_PROCESSES = 2  # each takes a few hundred megabytes
+_RECHECK_S = 0.05
+
+
+async def warm_up() -> None:
+    missing = [job for job in JOBS if not await asyncio.to_thread(ahead.run_if_cached, job)]
+    if missing:
+        log.info("compiles its loops for this machine, and then joins the group")
+        with ahead.compiling(missing, min(_MOST_PROCESSES, ahead.usable_cores())) as children:
+            while any(child.poll() is None for child in children):
+                await asyncio.sleep(_RECHECK_S)
+    for job in missing:  # which compiles it here, if the cache cannot be written
+        await asyncio.to_thread(ahead.run, job)
+
+
+def run_hot_path() -> None:
+    merge_order(*np.zeros((4, 1), dtype=np.int64))
+    decision = Decision("", "", "", None, None, "unmatched", None, 0.0, None, None)
+    spans = Decisions([decision], [np.zeros(1, dtype=np.int64)]).spans()
+    assert spans is not None
+    ((batch, _),) = frame(spans, max_bytes=1, timestamp_ms=0, transactional=False)
+    read_columns([bytes(batch.build())], first_offset=0)
