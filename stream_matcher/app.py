@@ -14,7 +14,7 @@ One Faust event is a whole batch of records. `faust -A stream_matcher.app worker
 so does `stream-matcher worker`. docs/faust.md shows how to add a sink, a sensor or a page to it.
 """
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable
 
 from faust import StreamT
 from faust.web import Request, Response, View
@@ -72,7 +72,7 @@ async def route(batches: StreamT[FetchedBatch]) -> None:
 
 # A shard has one batch in flight, so its order is kept while several shards commit at once.
 @app.agent(routed, concurrency=32)
-async def decide(batches: StreamT[RoutedBatch]) -> AsyncIterator[list[Decision]]:
+async def decide(batches: StreamT[RoutedBatch]) -> AsyncIterator[Iterable[Decision]]:
     """Decides a shard's impressions against the table."""
     async for batch in batches:
         async with batch:  # if this fails, the shard's markets go back to their last commit
@@ -85,8 +85,8 @@ async def decide(batches: StreamT[RoutedBatch]) -> AsyncIterator[list[Decision]]
             transaction.send(dead_letters, writes.dead_letters)
             await transaction.commit(writes)  # with the table's changes and the input's offsets
 
-            if writes.live.decisions:
-                yield writes.live.decisions  # to the sinks, which see only what is committed
+            if writes.live:
+                yield writes.live  # to the sinks, which see only what is committed
 
 
 @app.page("/metrics")

@@ -1,36 +1,36 @@
-"""`make bench`: throughput, latency, scaling and start-up, each against its target."""
+"""`make bench`: the worker's throughput, memory and latency, beside its peers in the same run."""
 
 import argparse
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
-import time
-from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import psutil
 
-from benchmarks.service.contenders import PEERS, Contender
-from benchmarks.service.inputs import input_contenders
+from benchmarks.service.contenders import STREAMS, Contender
+from benchmarks.service.inputs import input_entries, worker
 from benchmarks.service.latency import measure_latency
 from benchmarks.service.traffic import Traffic
-from stream_matcher import Market
+from benchmarks.service.turns import Entry, take_turns, warm_up
+from stream_matcher import Market, plan
 from stream_matcher.evaluation.generate import advertising
 from stream_matcher.local import Broker
-from stream_matcher.market.model import build_market
 from stream_matcher.matching.plan import renamed
-from stream_matcher.planning.planner import Planner
 from stream_matcher.planning.storage import write_plan
 from stream_matcher.service import topics
 
-POLICIES = ("ew", "vw", "sm", "price")
-LEAST_RATIO = {"bare loop": 0.4, "Quix Streams": 2.5, "tutorial Faust": 30}
-SHARE_OF_BURST = {"bare loop": 1, "Quix Streams": 0.25, "tutorial Faust": 0.02}
-WARM_UP = 5000
-SETTLE_S = 3
+SHARE_OF_BURST = {"bare loop": 0.4, "Quix Streams": 0.15, "tutorial Faust": 0.01}
+RATE = 10_000  # impressions a second, for latency
+
+
+def peer(name, market, **details):
+    start = partial(Contender.start_peer, name=name, market=market, mode="throughput")
+    return Entry(name, start, Traffic(market), **details)
 
 
 class Bench:
@@ -38,240 +38,182 @@ class Bench:
         self._broker = broker
         self._start = lambda: Contender(broker.address, folder)
         self._folder = folder
-        self._burst = options.impressions
-        self._seconds = options.seconds
-        self._rounds = options.rounds
-        self._revision = options.revision
+        self._options = options
 
-    def throughput(self, plans):
-        market = plans["ew"].market
-        peers = {}
-        for name in PEERS:
-            with self._start() as contender:
-                contender.start_peer(name, market, "throughput")
-                count = int(self._burst * SHARE_OF_BURST[name])
-                peers[name], _ = self._work_off(name, contender, Traffic(market), count)
-        runs = [(policy, plans[policy], False) for policy in POLICIES]
-        for label, plan, by_user in [*runs, ("ew, keyed by user", plans["ew"], True)]:
-            with self._start() as contender:
-                contender.start_workers([plan])
-                rate, _ = self._work_off(
-                    label, contender, Traffic(plan.market, key_by_user=by_user)
+    def streams(self, auto):
+        """The peer's impressions are always keyed by market, which spares it a repartition."""
+        self._take_turns(
+            peer(STREAMS, auto.market),
+            worker("worker", auto, against=STREAMS),
+            worker("worker, keyed by user", auto, against=STREAMS, key_by_user=True),
+        )
+
+    def python(self, auto):
+        shares = SHARE_OF_BURST.items()
+        peers = (peer(n, auto.market, against="worker", share_of_burst=s) for n, s in shares)
+        self._take_turns(worker("worker", auto), *peers)
+
+    def inputs(self, auto):
+        with input_entries(auto, self._options.revision) as entries:
+            self._take_turns(*entries)
+
+    def latency(self, auto):
+        """In each round the worker also runs through a switch of plans, made by the command."""
+        plans = [self._stored(plan(auto.market, "sm")), self._stored(auto)]
+        with self._start() as theirs, self._start() as ours:
+            theirs.start_peer(STREAMS, auto.market, "latency")
+            ours.start_workers([auto])
+            traffic = {each: warm_up(each, Traffic(auto.market)) for each in (theirs, ours)}
+            theirs.work_off(traffic[theirs], self._options.impressions)  # warms its JIT
+
+            def p99(label, contender, rate=RATE, midway=None):
+                waits_ms = self._measure(label, contender, traffic[contender], rate, midway)
+                return np.percentile(waits_ms, 99)
+
+            p99(STREAMS, theirs, rate=10)
+            p99("worker", ours, rate=10)
+            rounds = []
+            for turn in range(self._options.rounds):
+                switch = Switch(ours, plans[turn % 2])
+                rounds.append(
+                    [
+                        p99(STREAMS, theirs),
+                        p99("worker", ours),
+                        p99("with a switch", ours, midway=switch),
+                    ]
                 )
-            for name, least in LEAST_RATIO.items():
-                verdict(f"against {name}", rate / peers[name], least=least)
+                switch.check()
+        rounds = np.array(rounds)
+        steady, switching = np.median(rounds[:, 1:] / rounds[:, :1], axis=0)
+        print(f"  median p99s: {np.median(rounds, axis=0).round(1).tolist()} ms")
+        print(f"  ours over theirs: {steady:.2f}, and {switching:.2f} through a switch")
 
-    def inputs(self, plans):
-        """What each kind of input costs. They take turns, since a machine's speed drifts."""
-        count = self._burst // self._rounds
-        with ExitStack() as stack:
-            running = {}
-            for entry in stack.enter_context(input_contenders(plans["price"], self._revision)):
-                contender = stack.enter_context(self._start())
-                contender.start_workers([entry.plan], options=entry.options, source=entry.source)
-                running[entry] = contender, Traffic(entry.plan.market, encode=entry.encode)
-                self._warm_up(*running[entry])
-            rates = {entry: [] for entry in running}
-            for turn in range(self._rounds):
-                for entry in reversed(running) if turn % 2 else running:
-                    contender, traffic = running[entry]
-                    rates[entry].append(count / sum(contender.work_off(traffic, count)[0]))
-            for entry, (contender, _) in running.items():
-                assert "unknown type" not in contender.processes[0].output(), entry.name
-        by_name = {entry.name: np.array(own) for entry, own in rates.items()}
-        for entry in rates:
-            print(f"  {entry.name:28}{np.median(by_name[entry.name]):10,.0f} per CPU-s")
-            if entry.against in by_name:
-                ratios = by_name[entry.name] / by_name[entry.against]
-                label = f"against {entry.against} (from {ratios.min():.2f} to {ratios.max():.2f})"
-                verdict(label, np.median(ratios), least=entry.least_ratio)
+    def cold(self, auto):
+        """A worker that started with no compiled code takes a plan of another kind."""
+        with self._start() as contender, tempfile.TemporaryDirectory() as cache:
+            with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+                contender.start_workers([plan(auto.market, "greedy")])
+            traffic, switch = (
+                warm_up(contender, Traffic(auto.market)),
+                Switch(contender, self._stored(auto)),
+            )
+            self._measure("cold, with a switch", contender, traffic, 1000, switch)
+            switch.check()
 
-    def scaling(self):
-        plan = Planner(advertising(200, impressions=712)).plan("ew", 0, False)
-        rates = {}
-        for markets, workers in (1, 1), (1000, 1), (1000, 2):
+    def broker(self, auto):
+        """What an impression costs Kafka, for sizing."""
+        java, count = psutil.Process(self._broker.pid), 4 * self._options.impressions
+        with self._start() as contender:
+            contender.start_workers([auto])
+            traffic = warm_up(contender, Traffic(auto.market, key_by_user=True))
+            before_s = sum(java.cpu_times()[:2])
+            contender.work_off(traffic, count)
+            print(f"  the broker: {count / (sum(java.cpu_times()[:2]) - before_s):,.0f} per CPU-s")
+            for topic in topics.IMPRESSIONS, topics.ROUTED, topics.MATCHES, topics.CHANGELOG:
+                segments = self._broker.data.glob(f"*/{contender.connection.name(topic)}-*/*.log*")
+                size_bytes = sum(segment.stat().st_size for segment in segments)
+                print(f"  {topic}: {size_bytes / traffic.sent:.1f} bytes for each impression")
+
+    def markets(self):
+        small = plan(advertising(200, impressions=712), "ew")
+
+        def entry(markets, workers):
             names = [f"market-{index}" for index in range(markets)]
-            with self._start() as contender:
-                contender.start_workers([renamed(plan, name) for name in names], workers)
-                traffic = Traffic(plan.market, names, key_by_user=True)
-                label = f"{markets} markets, {workers} workers"
-                rates[markets, workers], cpu_s = self._work_off(label, contender, traffic)
-        verdict("1,000 markets against one", rates[1000, 1] / rates[1, 1], least=0.5)
-        verdict("the busier worker's share of the CPU", max(cpu_s) / sum(cpu_s), most=0.6)
+            plans = [renamed(small, name) for name in names]
+            start = partial(Contender.start_workers, plans=plans, count=workers)
+            traffic = Traffic(small.market, names, key_by_user=True)
+            return Entry(
+                f"{markets} markets, {workers} workers", start, traffic, "1 markets, 1 workers"
+            )
+
+        self._take_turns(entry(1, 1), entry(1000, 1), entry(1000, 2))
 
     def memory(self):
         """Peak memory must not depend on the backlog's length, or on what producers make up."""
-        plan = Planner(advertising(40_000)).plan("ew", 0, False)
-        strangers = Traffic(plan.market)
+        made, burst = plan(advertising(40_000), "ew"), 2 * self._options.impressions
+        strangers = Traffic(made.market)
         strangers.take = lambda count: (
             [b"market-%d" % (number % 2 * number) for number in range(count)],
             [b'{"type": "type-%d"}' % number for number in range(count)],
         )
         with self._start() as contender:
-            contender.start_workers([plan, renamed(plan, "market-0")])
-            traffic = self._warm_up(contender, Traffic(plan.market, key_by_user=True))
-            *_, usual_mb = contender.work_off(traffic, self._burst // 2)
-            *_, longer_mb = contender.work_off(traffic, self._burst * 2)
-            *_, strangers_mb = contender.work_off(strangers, self._burst)
-        verdict("peak with four times the backlog", longer_mb / usual_mb, most=1.1)
-        verdict("peak with only unknown types and markets", strangers_mb / usual_mb, most=1.1)
+            contender.start_workers([made, renamed(made, "market-0")])
+            traffic = warm_up(contender, Traffic(made.market, key_by_user=True))
+            *_, usual_mb = contender.work_off(traffic, burst)
+            *_, longer_mb = contender.work_off(traffic, burst * 4)
+            *_, strangers_mb = contender.work_off(strangers, burst * 2)
+        print(f"  peak with four times the backlog: {longer_mb / usual_mb:.2f} times")
+        print(f"  peak with only unknown types and markets: {strangers_mb / usual_mb:.2f} times")
 
-    def broker(self, plans):
-        """What an impression costs Kafka, for sizing."""
-        java = psutil.Process(self._broker.pid)
-        with self._start() as contender:
-            contender.start_workers([plans["price"]])
-            traffic = self._warm_up(contender, Traffic(plans["price"].market, key_by_user=True))
-            before_s = sum(java.cpu_times()[:2])
-            contender.work_off(traffic, self._burst)
-            rate = self._burst / (sum(java.cpu_times()[:2]) - before_s)
-            print(f"  {'the broker':28}{rate:10,.0f} per CPU-s")
-            for topic in topics.IMPRESSIONS, topics.ROUTED, topics.MATCHES, topics.CHANGELOG:
-                segments = self._broker.data.glob(f"*/{contender.connection.name(topic)}-*/*.log*")
-                size_bytes = sum(segment.stat().st_size for segment in segments)
-                print(f"      {topic}: {size_bytes / traffic.sent:.1f} bytes for each impression")
+    def _take_turns(self, *entries):
+        take_turns(entries, self._start, self._options.impressions, self._options.rounds)
 
-    def latency(self, plans):
-        plan, plan_file = plans["ew"], self._folder / "next.plan"
-        write_plan(plans["price"], plan_file)
-        for name in PEERS:
-            with self._start() as contender:
-                contender.start_peer(name, plan.market, "latency")
-                traffic = self._warm_up(contender, Traffic(plan.market))
-                for rate in 10, 10_000:
-                    report_latency(name, contender, traffic, rate, self._seconds / 3)
-        with self._start() as contender:
-            contender.start_workers([plan])
-            traffic = self._warm_up(contender, Traffic(plan.market, key_by_user=True))
-            waits_ms = report_latency("worker", contender, traffic, 10, self._seconds)
-            verdict("median, ms", np.median(waits_ms), most=30)
+    def _stored(self, made):
+        write_plan(made, self._folder / made.hash)
+        return self._folder / made.hash
 
-            command = [
-                sys.executable,
-                "-m",
-                "stream_matcher",
-                "plan",
-                plan_file,
-                *contender.options,
-            ]
-            planners = []
-
-            def publish():
-                planners.append(
-                    subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-                )
-
-            label = "worker, with a new plan"
-            waits_ms = report_latency(label, contender, traffic, 10_000, self._seconds, publish)
-            assert planners[0].wait() == 0
-            assert plans["price"].hash in contender.processes[0].output()
-            verdict("p99, ms", np.percentile(waits_ms, 99), most=100)
-
-    def _warm_up(self, contender, traffic):
-        contender.work_off(traffic, WARM_UP)
-        time.sleep(SETTLE_S)  # for a second worker to join, and the scorer to start
-        contender.work_off(traffic, WARM_UP)
-        return traffic
-
-    def _work_off(self, label, contender, traffic, count=None):
-        count = count or self._burst
-        cpu_s, wall_s, peak_mb = contender.work_off(self._warm_up(contender, traffic), count)
-        rate = count / sum(cpu_s)
+    def _measure(self, label, contender, traffic, rate, midway):
+        """With the CPU time that a virtual machine's host took away, which latency follows."""
+        psutil.cpu_times_percent()
+        waits_ms = measure_latency(contender, traffic, rate, self._options.seconds, midway)
+        stolen = getattr(psutil.cpu_times_percent(), "steal", 0)
+        median, p99, worst = np.percentile(waits_ms, [50, 99, 100])
         print(
-            f"  {label:28}{rate:10,.0f} per CPU-s {count / wall_s:10,.0f} per s {peak_mb:6.0f} MB"
+            f"  {label:22}at {rate:6,}/s: median {median:.1f} ms, p99 {p99:.1f}, worst {worst:.0f}"
+            f" ({stolen:.0f}% of the CPU stolen)"
         )
-        return rate, cpu_s
+        return waits_ms
 
 
-def start_up():
-    def median_s(*arguments):
-        def once():
-            started_s = time.perf_counter()
-            subprocess.run([sys.executable, *arguments], check=True, stdout=subprocess.DEVNULL)
-            return time.perf_counter() - started_s
+class Switch:
+    """Publishes a stored plan when it is called. The planner gives way, as on another machine."""
 
-        return statistics.median(once() for _ in range(11))
+    def __init__(self, contender, plan_file):
+        self._contender, self._hash = contender, plan_file.name
+        self._command = ["nice", sys.executable, "-m", "stream_matcher", "plan", plan_file]
+        self._before = contender.processes[0].output().count(self._hash)
 
-    bare_s, help_s = median_s("-c", "pass"), median_s("-m", "stream_matcher", "--help")
-    print(f"  a bare python takes {bare_s:.3f} s, and --help {help_s / bare_s:.1f} times that")
-    verdict("--help, s", help_s, most=max(0.3, 5 * bare_s))
+    def __call__(self):
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        self._planner = subprocess.Popen([*self._command, *self._contender.options], **quiet)
 
-
-def plan_all(market):
-    """VW needs one weight for each advertiser, so it gets the mean of their edges."""
-    totals = np.bincount(market.edge_advertiser, market.weight)
-    means = totals / np.bincount(market.edge_advertiser).clip(1)
-    vertex_weighted = build_market(
-        *(market.name, market.advertisers, market.types, market.edge_advertiser, market.edge_type),
-        weight=means[market.edge_advertiser].round(2),
-        rate=market.rate,
-        capacity=market.capacity,
-    )
-    planner = Planner(market)
-    planners = {"vw": Planner(vertex_weighted)}
-    return {name: planners.get(name, planner).plan(name, 0, False) for name in POLICIES}
+    def check(self):
+        assert self._planner.poll() == 0, "the switch came after the run: give more --seconds"
+        assert self._contender.processes[0].output().count(self._hash) > self._before
 
 
-def markets(which):
+def default_plan(size):
     data = os.environ.get("STREAM_MATCHER_DATA")
-    if "small" in which and data:
-        yield Market.read(Path(data) / "gmission")
-    elif "small" in which:
+    if size == "large":
+        return plan(advertising(1_000_000))
+    if not data:
         print("STREAM_MATCHER_DATA is not set, so a generated market stands in for gmission.")
-        yield advertising(40_000, impressions=712)
-    if "large" in which:
-        yield advertising(1_000_000)
-
-
-def report_latency(label, contender, traffic, rate, seconds, midway=None):
-    """With the CPU time that a virtual machine's host took away, which latency follows closely."""
-    psutil.cpu_times_percent()
-    waits_ms = measure_latency(contender, traffic, rate, seconds, midway)
-    stolen = getattr(psutil.cpu_times_percent(), "steal", 0)
-    median, p99, worst = np.percentile(waits_ms, [50, 99, 100])
-    print(
-        f"  {label:28}at {rate:6,}/s: median {median:.1f} ms, p99 {p99:.1f}, worst {worst:.0f}"
-        f" ({stolen:.0f}% of the CPU stolen)"
+    return plan(
+        Market.read(Path(data) / "gmission") if data else advertising(40_000, impressions=712)
     )
-    return waits_ms
-
-
-def verdict(label, value, least=-np.inf, most=np.inf):
-    target = f"at least {least:g}" if least > -np.inf else f"at most {most:g}"
-    print(f"      {label}: {value:.2f} ({target}: {'met' if least <= value <= most else 'MISSED'})")
 
 
 def main():
-    parts = ["throughput", "inputs", "broker", "latency", "scaling", "memory", "start-up"]
+    on_a_plan = ["streams", "latency", "cold", "inputs", "python", "broker"]
+    parts = [*on_a_plan, "large", "markets", "memory"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument(
-        "--markets", nargs="+", choices=["small", "large"], default=["small", "large"]
-    )
-    parser.add_argument("--impressions", type=int, default=2_000_000, help="in a burst")
-    parser.add_argument("--seconds", type=int, default=20, help="of a latency run")
-    parser.add_argument("--rounds", type=int, default=5, help="that `inputs` splits a burst into")
+    parser.add_argument("--impressions", type=int, default=500_000, help="in a burst")
+    parser.add_argument("--seconds", type=int, default=6, help="of a latency run")
+    parser.add_argument("--rounds", type=int, default=5, help="in which the contenders take turns")
     parser.add_argument("--revision", help="a git revision whose worker `inputs` compares with")
     options = parser.parse_args()
     sys.stdout.reconfigure(line_buffering=True)
 
+    auto = default_plan("small")
     with Broker() as broker, tempfile.TemporaryDirectory() as folder:
         bench = Bench(broker, Path(folder), options)
-        on_each = [getattr(bench, part) for part in parts[:4] if part in options.parts]
-        for market in markets(options.markets if on_each else ()):
-            print(market)
-            plans = plan_all(market)
-            for part in on_each:
-                part(plans)
-        if "scaling" in options.parts:
-            print("Many markets")
-            bench.scaling()
-        if "memory" in options.parts:
-            print("Memory")
-            bench.memory()
-    if "start-up" in options.parts:
-        print("Start-up")
-        start_up()
+        for part in options.parts:
+            print(f"== {part}")
+            if part == "large":
+                bench.streams(default_plan("large"))
+            else:
+                getattr(bench, part)(*[auto] * (part in on_a_plan))
 
 
 if __name__ == "__main__":

@@ -3,11 +3,14 @@
 import asyncio
 import json
 import os
+import subprocess
 import sys
 import time
 import uuid
 import zlib
 from collections import defaultdict
+from functools import cache
+from pathlib import Path
 
 import psutil
 
@@ -21,9 +24,20 @@ from stream_matcher.service.kafka.writer import Outbox, produce
 from stream_matcher.service.publish import publish
 
 PEERS = {"bare loop": "bare", "Quix Streams": "quix", "tutorial Faust": "tutorial_faust"}
+STREAMS = "Kafka Streams"
 
 _SILENCE_S = 120
 _RECORDS_PER_TIMESTAMP = 1000
+
+
+@cache
+def _streams_command(folder):
+    """Maven builds the peer into the folder. Its heap starts small, and grows only if it must."""
+    pom, output = Path(__file__).parent / "peers/streams/pom.xml", folder / "streams"
+    goals = "compile", "dependency:copy-dependencies"
+    subprocess.run(["mvn", "--quiet", "--file", pom, f"-Doutput={output}", *goals], check=True)
+    path = f"{output / 'classes'}{os.pathsep}{output / 'dependency' / '*'}"
+    return ["java", "-XX:+UseSerialGC", "-Xms64m", "-cp", path, "Greedy"]
 
 
 class Contender:
@@ -60,8 +74,11 @@ class Contender:
             graph[market.types[v]].append((market.advertisers[u], weight, int(market.capacity[u])))
         graph_file = self._folder / "graph.json"
         graph_file.write_text(json.dumps(graph))
-        module = f"benchmarks.service.peers.{PEERS[name]}"
-        self._start(module, self.connection.servers, self.connection.prefix, graph_file, mode)
+        arguments = self.connection.servers, self.connection.prefix, graph_file, mode
+        if name == STREAMS:
+            self._launch([*_streams_command(self._folder), *map(str, arguments)])
+        else:
+            self._start(f"benchmarks.service.peers.{PEERS[name]}", *arguments)
 
     @property
     def options(self):
@@ -72,7 +89,9 @@ class Contender:
         return [sum(sum(member.cpu_times()[:4]) for member in tree) for tree in self._trees()]
 
     def memory_mb(self):
-        return sum(member.memory_info().rss for tree in self._trees() for member in tree) / 1e6
+        """PSS, which counts a shared page once. Where there is none, the resident sets."""
+        sizes = [member.memory_full_info() for tree in self._trees() for member in tree]
+        return sum(getattr(size, "pss", size.rss) for size in sizes) / 1e6
 
     def work_off(self, traffic, count):
         """Send a burst and wait for its decisions. Returns CPU times, seconds and peak memory."""
@@ -106,7 +125,7 @@ class Contender:
             while count > 0:
                 if new := sum(len(fetched.values) for fetched in await reader.poll()):
                     count, heard_s = count - new, time.monotonic()
-                if time.monotonic() - sampled_s > 0.1:
+                if time.monotonic() - sampled_s > 0.3:
                     peak_mb, sampled_s = max(peak_mb, self.memory_mb()), time.monotonic()
                 if time.monotonic() - heard_s > _SILENCE_S or not all(
                     p.running for p in self.processes
@@ -119,6 +138,9 @@ class Contender:
         command, environment = [sys.executable, "-m", module, *map(str, arguments)], None
         if source is not None:
             environment = os.environ | {"PYTHONPATH": str(source), "PYTHONSAFEPATH": "1"}
+        self._launch(command, environment)
+
+    def _launch(self, command, environment=None):
         log = self._folder / f"{self.connection.prefix}{len(self.processes)}.log"
         self.processes.append(TetheredProcess(command, log, environment))
 

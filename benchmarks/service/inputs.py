@@ -1,54 +1,79 @@
 """The kinds of input that a worker is measured on, and a worker of another revision."""
 
+import json
 import subprocess
 import tempfile
-from collections.abc import Callable
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from benchmarks.service.traffic import (
     REQUEST_FIELDS,
     REQUEST_SCHEMA,
+    Traffic,
     own_json,
     request_avro,
     request_json,
 )
-from stream_matcher.matching.plan import Plan
+from benchmarks.service.turns import Entry
+from stream_matcher import plan as make_plan
+from stream_matcher.evaluation.generate import publisher
+from stream_matcher.market.contracts import Contracts
+from stream_matcher.market.money import budget_in_units, in_currency
 from tests.service.codecs.registry_server import RegistryServer
 
 OWN = "our own JSON"
 
 
-@dataclass(frozen=True, eq=False)
-class Entry:
-    name: str
-    plan: Plan
-    encode: Callable = own_json
-    options: tuple[str, ...] = ()
-    source: Path | None = None
-    against: str | None = OWN
-    least_ratio: float = 1
+def worker(name, plan, *, against=OWN, encode=own_json, key_by_user=False, **launch):
+    traffic = Traffic(plan.market, encode=encode, key_by_user=key_by_user)
+    return Entry(
+        name, lambda contender: contender.start_workers([plan], **launch), traffic, against
+    )
 
 
 @contextmanager
-def input_contenders(plan, revision):
+def input_entries(plan, revision):
     mapped = tuple(f"--field={name}={path}" for name, path in REQUEST_FIELDS.items())
     settings = replace(plan.market.settings, dedupe_ms=600_000)
-    with_dedupe = replace(plan, market=replace(plan.market, settings=settings))
     with RegistryServer() as registry, tempfile.TemporaryDirectory() as folder:
         avro = request_avro(registry.frame(REQUEST_SCHEMA))
-        with_registry = (*mapped, f"--schema-registry={registry.url}")
         entries = [
-            Entry(OWN, plan, against=revision),
-            Entry("mapped JSON", plan, encode=request_json, options=mapped, least_ratio=0.5),
-            Entry("Avro", plan, encode=avro, options=with_registry, least_ratio=0.5),
-            Entry("dedupe", with_dedupe, least_ratio=0.75),
+            worker(OWN, plan, against=revision),
+            worker("mapped JSON", plan, encode=request_json, options=mapped),
+            worker(
+                "Avro", plan, encode=avro, options=(*mapped, f"--schema-registry={registry.url}")
+            ),
+            worker("dedupe", replace(plan, market=replace(plan.market, settings=settings))),
+            _campaigns(),
         ]
         if revision:
             _check_out(revision, folder)
-            entries.insert(0, Entry(revision, plan, source=Path(folder), against=None))
+            entries.insert(0, worker(revision, plan, against=None, source=Path(folder)))
         yield entries
+
+
+def _campaigns():
+    """Thirty campaigns with rules, whose totals are turned into budgets for numbered periods."""
+    market, rates = publisher()
+    attributes = market.settings.attributes
+    budget = budget_in_units(in_currency(market.contracts.total_budget) / 10)
+    contracts = replace(Contracts.unlimited(len(budget)), budget=budget)
+    market = replace(market, contracts=contracts, settings=replace(market.settings, period_ms=None))
+    fields = {
+        name: json.dumps(dict(zip(attributes, name.split("/"), strict=True))) for name in rates
+    }
+
+    def encode(number, name, kind, period):
+        own = f'"id": "{number}", "market": "{name}", "period": {period}'
+        return f"{{{own}, {fields[kind][1:]}".encode()
+
+    traffic = Traffic(
+        replace(market, types=tuple(rates), rate=np.array([*rates.values()])), encode=encode
+    )
+    return replace(worker("rules and budgets", make_plan(market)), traffic=traffic)
 
 
 def _check_out(revision, folder):

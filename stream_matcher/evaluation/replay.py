@@ -83,7 +83,7 @@ def replay(
         else:
             periods, is_new = decided[0].rows[loop.OUT_PERIOD], decided[0].result != DUPLICATE
         if on_decisions:
-            on_decisions(decisions or writer.describe(decided[0], batch.ids, batch.types))
+            on_decisions(decisions or list(writer.describe(decided[0], batch.ids, batch.types)))
         if not is_new.all():  # a retry is no chance to earn
             rows = np.flatnonzero(is_new)
             duplicates += len(batch) - len(rows)

@@ -15,7 +15,7 @@ from stream_matcher.market.events import Decision
 from stream_matcher.market.money import cost_in_units
 from stream_matcher.matching.carry_over import Accounts, Departed, carry_contracts, carry_matches
 from stream_matcher.matching.counters import COUNT_CLOSED_VALUE, COUNT_VALUE, COUNTER_CELLS
-from stream_matcher.matching.decisions import DecisionWriter
+from stream_matcher.matching.decisions import Decisions, DecisionWriter
 from stream_matcher.matching.dedupe import RecentIds
 from stream_matcher.matching.engine import NO_LIMIT, Decided, Engine
 from stream_matcher.matching.ledger import POSITION, SERIAL, reset_room
@@ -66,6 +66,18 @@ class MarketState:
 
         `has_id` is false where an id is not the impression's own. Offers time out from `now_ms`.
         """
+        return list(self.decide_batch(ids, types, times_ms, periods, now_ms, has_id))
+
+    def decide_batch(
+        self,
+        ids: Sequence[str],
+        types: list[str],
+        times_ms: ArrayLike,
+        periods: ArrayLike,
+        now_ms: int,
+        has_id: Flags | None = None,
+    ) -> Decisions:
+        """The same decisions, as columns."""
         has_offers = self._makes_offers or len(self.offers) > 0
         before = (self.serial, self._left()) if has_offers else None
         decided = self.engine.decide(
@@ -78,7 +90,7 @@ class MarketState:
         )
         decisions = self._writer.describe(decided, ids, types)
         if before is not None:
-            self._open_offers(decided, decisions, now_ms)
+            self._open_offers(decided, list(decisions), now_ms)
             if self.serial != before[0]:
                 self._note_leftovers(decided, *before)
         return decisions

@@ -17,11 +17,15 @@ _DIMENSIONS = {"slots": 3, "table": 3, "levels": 2, "share": 2, "kind": 2}  # th
 
 
 def run_rule(key: str) -> None:
+    Engine(sample_plan(key)).decide([])
+
+
+def sample_plan(key: str) -> Plan:
     """`key` is one of `RULES`. Compiled code depends only on the types of a rule's fields."""
     kind: Any = RULES[key]
     rule = kind(**{name: _empty(name, hint) for name, hint in kind.__annotations__.items()})
     market = build_market("", ["a"], ["t"], [0], [0], settings=Settings(dedupe_ms=1))
-    Engine(Plan(market, key, seed=0, rule=rule, lp_value=0.0)).decide([])
+    return Plan(market, key, seed=0, rule=rule, lp_value=0.0)
 
 
 def _empty(name: str, hint: Any) -> Any:

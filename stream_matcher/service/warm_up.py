@@ -5,12 +5,13 @@ import logging
 
 import numpy as np
 
-from stream_matcher.market.events import Decision
-from stream_matcher.matching.warm_up import RULE_JOBS
+from stream_matcher.matching.decisions import LEAST_FOR_COLUMNS
+from stream_matcher.matching.state import Limits, MarketState
+from stream_matcher.matching.warm_up import RULE_JOBS, sample_plan
 from stream_matcher.numerics import ahead
 from stream_matcher.service.kafka.columns import frame, read_columns
 from stream_matcher.service.shard.merging import merge_order
-from stream_matcher.service.shard.writes import Decisions
+from stream_matcher.service.shard.writes import Matches
 
 log = logging.getLogger(__name__)
 
@@ -33,8 +34,11 @@ async def warm_up() -> None:
 
 def run_hot_path() -> None:
     merge_order(*np.zeros((4, 1), dtype=np.int64))
-    decision = Decision("", "", "", None, None, "unmatched", None, 0.0, None, None)
-    spans = Decisions([decision], [np.zeros(1, dtype=np.int64)]).spans()
+    count = LEAST_FOR_COLUMNS
+    state = MarketState(sample_plan("greedy"), feedback=False, limits=Limits())
+    matches, zeros = Matches(), np.zeros(count, dtype=np.int64)
+    matches.add(state.decide_batch([""] * count, [""] * count, zeros, zeros, now_ms=0), zeros, [])
+    spans = matches.spans()
     assert spans is not None
-    ((batch, _),) = frame(spans, max_bytes=1, timestamp_ms=0, transactional=False)
+    ((batch, _),) = frame(spans, max_bytes=1 << 20, timestamp_ms=0, transactional=False)
     read_columns([bytes(batch.build())], first_offset=0)

@@ -21,6 +21,7 @@ from stream_matcher.service.health import Health, Heartbeat
 from stream_matcher.service.kafka.cluster import Cluster, Partition
 from stream_matcher.service.kafka.group import Group
 from stream_matcher.service.monitoring.metrics import Scrape
+from stream_matcher.service.monitoring.scorer_process import ScorerProcess
 from stream_matcher.service.monitoring.scoring import Scoring
 from stream_matcher.service.retrying import keep_trying
 from stream_matcher.service.router.frontier import HighestOffsets
@@ -89,7 +90,7 @@ class Worker(faust.Service):
         self.health.group = None  # compiling can take long, and is no stall
         await warm_up()
         _tune_interpreter()
-        self._running.append(self._spawn(self._scoring.run()))
+        self._running.append(self._spawn(self._scoring.run(ScorerProcess(may_fork=True))))
         heartbeat = self.health.group = Heartbeat("the group", "group")
         packer = Packer(self._app.settings, self._shard_count)
         routing = RouterContext(packer, self._inputs.feed, HighestOffsets())

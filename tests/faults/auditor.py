@@ -6,6 +6,7 @@ Only `same_as_core` runs any of the product's logic.
 import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from itertools import chain, groupby, islice
 from operator import attrgetter
 
@@ -13,6 +14,8 @@ from msgspec.json import encode
 from msgspec.structs import replace
 
 from stream_matcher.matching.state import Limits, MarketState
+from tests.faults import campaigns
+from tests.sheet_audit import SheetAudit
 
 _EXAMPLES = 3
 _BATCH = 10_000
@@ -55,6 +58,24 @@ def no_overspend(evidence):
                 yield f"{account} has {spent[account]} matches and a capacity of {capacity}"
 
 
+def matches_follow_the_sheet(evidence):
+    """On target, in flight, at the right price, and within every limit of matches and of money."""
+    checker = SheetAudit(list(campaigns.ATTRIBUTES), period_s=campaigns.PERIOD_S)
+    for decision, impression in _with_impressions(evidence):
+        if decision.status == "matched" and (sheet := campaigns.SHEETS.get(decision.plan)):
+            moment = datetime.fromtimestamp(impression.time / 1000, UTC)
+            yield from checker.check(sheet, decision, moment)
+
+
+def retries_are_duplicates(evidence):
+    """The load repeats an id only at once, and only in a market with `dedupe`."""
+    seen = set()
+    for decision in evidence.decisions:
+        if (decision.id in seen) != (decision.reason == "duplicate"):
+            yield f"{decision} is {'a' if decision.id in seen else 'no'} retry"
+        seen.add(decision.id)
+
+
 def one_decision_each(evidence):
     yield from _one_each(map(_id_of, evidence.impressions), map(_id_of, evidence.decisions))
     for decision, impression in _with_impressions(evidence):
@@ -93,7 +114,7 @@ def settlements_follow_outcomes(evidence):
 def positions_without_gaps(evidence):
     """Periods only go forward, and each counts its impressions from 0."""
     period, position = None, 0
-    for decision in filter(attrgetter("plan"), evidence.decisions):
+    for decision in (d for d in evidence.decisions if d.plan and d.reason != "duplicate"):
         if period is None or decision.period > period:
             period, position = decision.period, 0
         if decision.period != period or decision.position != position:
@@ -152,6 +173,8 @@ def no_loss_reported(evidence):
 
 CHECKS = (
     no_overspend,
+    matches_follow_the_sheet,
+    retries_are_duplicates,
     one_decision_each,
     one_dead_letter_each,
     one_settlement_each,
@@ -179,6 +202,10 @@ def _count(evidence):
         ),
         "decisions seen by sinks": len(evidence.seen_by_sinks),
         "turned away for lack of capacity": reasons["no_capacity"],
+        "matches checked against a sheet": sum(
+            d.status == "matched" and d.plan in campaigns.SHEETS for d in decisions
+        ),
+        "retries recognised": reasons["duplicate"],
         "offers settled by outcomes": len(evidence.settlements) - timeouts,
         "offers timed out": timeouts,
         "dead letters": len(evidence.dead_letters),

@@ -27,12 +27,14 @@ _MAX_AHEAD_MS = 300_000
 
 class Impression(msgspec.Struct, gc=False):
     market: str
-    type: str
+    type: str | None = None
     id: str | None = None
     time: int | None = None
     period: int = NO_PERIOD
     partition: int = 0
     offset: int = 0
+    country: str | None = None
+    device: str | None = None
 
 
 class Outcome(msgspec.Struct, gc=False):
@@ -206,6 +208,8 @@ _decode_decision = msgspec.json.Decoder(Decision).decode
 
 def _read_impression(message):
     impression, (_, timestamp_ms) = _decode_impression(message.value() or b""), message.timestamp()
+    impression.type = impression.type or f"{impression.country}/{impression.device}"
+    impression.country = impression.device = None
     impression.time = impression.time or timestamp_ms
     if impression.period > _FAR_PERIOD or impression.time > timestamp_ms + _MAX_AHEAD_MS:
         raise ValueError("too far ahead")

@@ -7,7 +7,8 @@ from collections import deque
 
 import msgspec
 
-from tests.faults.markets import TYPES
+from tests.faults.campaigns import ATTRIBUTES
+from tests.faults.markets import CAMPAIGNS, TYPES
 
 _TICK_S = 0.1
 _OUTCOME_DELAY_S = 0.5
@@ -89,6 +90,9 @@ class Load:
         else:
             elapsed = int((now_s - self._started_s) / market.period_s)
             impression["period"] = elapsed + self._periods_cut_short
+        if market is CAMPAIGNS:
+            del impression["type"]
+            impression |= {name: rng.choice(values) for name, values in ATTRIBUTES.items()}
         if market.outcomes == "feedback":
             self._schedule_outcomes(impression, now_s)
         if oddity < 0.001:
@@ -99,7 +103,8 @@ class Load:
             impression["market"] = "unplanned"
         elif oddity < 0.004 and self.sent > 1000:  # a market's first period may be any number
             self._produce(rng.choice(["impressions", "outcomes"]), rng.choice(_BAD_RECORDS))
-        self._produce("impressions", _encode(impression))
+        is_retried = market is CAMPAIGNS and oddity > 0.98
+        self._produce("impressions", _encode(impression), copies=1 + is_retried)
         self.sent += 1
 
     def _schedule_outcomes(self, impression, now_s):
@@ -109,7 +114,7 @@ class Load:
         copies = self._rng.choice([0, 0, 1, 1, 1, 1, 1, 1, 1, 2])
         self._outcomes += [(now_s + _OUTCOME_DELAY_S, record)] * copies
 
-    def _produce(self, topic, value):
-        self._producer.produce(
-            self._prefix + topic, value, b"user-%d" % self._rng.randrange(_USERS)
-        )
+    def _produce(self, topic, value, copies=1):
+        key = b"user-%d" % self._rng.randrange(_USERS)
+        for _ in range(copies):
+            self._producer.produce(self._prefix + topic, value, key)

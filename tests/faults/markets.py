@@ -6,6 +6,7 @@ import numpy as np
 
 from stream_matcher import plan
 from stream_matcher.market.model import Settings, build_market
+from tests.faults.campaigns import Campaigns
 
 ADVERTISERS = [f"advertiser-{number}" for number in range(24)]
 TYPES = [f"type-{number}" for number in range(30)]
@@ -72,4 +73,5 @@ RELEASED_MARKETS = (
     MarketKind("sales", ("sm", "greedy"), period_s=10, outcomes="feedback"),
     MarketKind("clicks", ("price", "sm"), 5, is_timed=True, outcomes="feedback", overbook=True),
 )
-MARKETS = RELEASED_MARKETS
+CAMPAIGNS = Campaigns()
+MARKETS = (*RELEASED_MARKETS, CAMPAIGNS)

@@ -70,9 +70,7 @@ def test_a_shard_goes_on_from_a_stored_changelog_and_routed_topic():
 
     messages = map(wire.decode_routed, map(bytes.fromhex, (V1 / "routed.hex").read_text().split()))
     writes = shard.process([RoutedRecord(at, 1, m) for at, m in enumerate(messages, 6)], now_ms=0)
-    assert [(d.id, d.period, d.position, d.advertiser) for d in writes.live.decisions] == [
-        ("5", 5, 2, "b")
-    ]
+    assert [(d.id, d.period, d.position, d.advertiser) for d in writes.live] == [("5", 5, 2, "b")]
     assert [letter.offset for letter in writes.dead_letters] == [10]
     assert [(s.id, s.reason) for s in writes.settlements] == [("3", "retired")]
 

@@ -66,7 +66,7 @@ def decide(records, plan=None, **settings):
 def seen(writes):
     """The id, market and type of each decision. There must be no dead letter."""
     assert [letter.cause for letter in writes.dead_letters] == []
-    return [(decision.id, decision.market, decision.type) for decision in writes.live.decisions]
+    return [(decision.id, decision.market, decision.type) for decision in writes.live]
 
 
 def causes(writes):

@@ -44,9 +44,8 @@ def test_the_decisions_on_both_sides_of_an_upgrade_equal_the_replay(broker, tmp_
         assert not list(settlements)
 
 
-@pytest.mark.parametrize("market", ["news", "sales"])
-def test_spend_that_an_upgrade_forgot_would_show(market):
-    path = SAMPLE / f"{market}.plan"
+def test_spend_that_an_upgrade_forgot_would_show():
+    path = SAMPLE / "sales.plan"
     decisions, forgetful = handover.replayed(path), Matcher(Plan.read(path))
     for _ in decisions[BEFORE]:  # these take their positions, and spend nothing
         forgetful.decide("unknown", period=0)

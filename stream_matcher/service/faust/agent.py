@@ -14,6 +14,7 @@ from faust.exceptions import Skip
 from faust.types import AgentT, ChannelT, StreamT
 
 from stream_matcher.service.batch import Batch
+from stream_matcher.service.shard.writes import Matches
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +56,9 @@ class BatchAgent(faust.Agent):
                 queue = self._queues[id(sink)] = _SinkQueue(sink)
                 self.add_future(queue.run())
             # Each sink may change its own list.
-            self._queues[id(sink)].add(value.copy() if isinstance(value, list) else value)
+            self._queues[id(sink)].add(list(value) if isinstance(value, Matches) else value)
+        if isinstance(value, Matches):
+            value.clear()  # each of the agent's many idle tasks still refers to its last one
 
 
 def _unless_abandoned(value: Any) -> Any:

@@ -13,6 +13,7 @@ from aiokafka.record.util import calc_crc32c
 
 from stream_matcher.numerics.arrays import Bytes, Ints
 from stream_matcher.numerics.compiled import inlined, kernel
+from stream_matcher.numerics.texts import copy_bytes
 
 # Where the fields of a batch's header stand.
 _SIZE_AT, _SIZE_ENDS, _CRC_AT, _ATTRIBUTES_AT = 8, 12, 17, 21
@@ -42,7 +43,7 @@ class Spans(NamedTuple):
     """Records whose keys and values lie in one buffer. Each has one header, with a whole number."""
 
     data: Bytes
-    bounds: Ints  # for each record, where its key starts and stops, and then its value
+    bounds: Ints  # where each record's key starts and stops, and its value. Values do not overlap
     header_name: Bytes
     numbers: Ints
 
@@ -134,7 +135,7 @@ def _move_field(data: Bytes, at: int, end: int, out: Bytes, to: int, kind: int) 
     if size < 0 or size > end - at:
         out[to] = _NIL
         return at if size == -1 else end + 1, to + 1
-    return at + size, _copy(data, at, size, out, _write_prefix(out, to, kind, size))
+    return at + size, copy_bytes(data, at, size, out, _write_prefix(out, to, kind, size))
 
 
 @inlined
@@ -151,14 +152,6 @@ def _big_endian(data: Bytes, at: int, size: int) -> int:
     for index in range(size):
         number = number << 8 | int(data[at + index])
     return number
-
-
-@inlined
-def _copy(data: Bytes, at: int, size: int, out: Bytes, to: int) -> int:
-    source, target = data[at : at + size], out[to : to + size]
-    for index in range(size):
-        target[index] = source[index]
-    return to + size
 
 
 class FramedBatch:
@@ -188,7 +181,7 @@ def frame(
 ) -> list[tuple[FramedBatch, int]]:
     """The records as batches of under `max_bytes`, each with its count."""
     count, batches, first, at = len(spans.numbers), [], 0, 0
-    sizes = np.diff(spans.bounds, axis=1)[:, ::2].sum(dtype=np.int64)
+    sizes = spans.bounds[:, 1].sum() - spans.bounds[:, 0].sum() + len(spans.data)
     out = np.empty(
         sizes + count * (_MOST_FRAMING_BYTES + len(spans.header_name) + HEADER_BYTES), np.uint8
     )
@@ -218,9 +211,9 @@ def _frame(spans: Spans, first: int, max_bytes: int, out: Bytes) -> tuple[int, i
         to = _write_varint(out, to, size)
         out[to] = out[to + 1] = 0
         to = _write_varint(out, _write_varint(out, to + 2, row - first), key_size)
-        to = _write_varint(out, _copy(spans.data, key_at, key_size, out, to), value_size)
-        to = _write_varint(out, _copy(spans.data, value_at, value_size, out, to), 1)
-        to = _copy(spans.header_name, 0, name_size, out, _write_varint(out, to, name_size))
+        to = _write_varint(out, copy_bytes(spans.data, key_at, key_size, out, to), value_size)
+        to = _write_varint(out, copy_bytes(spans.data, value_at, value_size, out, to), 1)
+        to = copy_bytes(spans.header_name, 0, name_size, out, _write_varint(out, to, name_size))
         to = _write_varint(out, to, digits) + digits
         for place in range(1, digits + 1):
             out[to - place], number = ord("0") + number % 10, number // 10

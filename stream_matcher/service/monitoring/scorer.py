@@ -5,7 +5,6 @@ It reads pickled requests from standard input, and ends when its parent closes t
 
 import os
 import pickle
-import sys
 from typing import NamedTuple
 
 from stream_matcher.market.model import Market
@@ -39,8 +38,8 @@ def serve() -> None:
     from stream_matcher.evaluation.drift import measure_drift  # the parent needs neither
     from stream_matcher.evaluation.optimum import Hindsight
 
-    answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # a solver's chatter must not mix with them
+    requests, answers = os.fdopen(0, "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # a solver's chatter must not mix with them
     solvers: dict[str, tuple[Market, Hindsight]] = {}
 
     def score(snapshot: Snapshot) -> LiveScore:
@@ -51,7 +50,7 @@ def serve() -> None:
 
     try:
         while True:
-            request: Request = pickle.load(sys.stdin.buffer)
+            request: Request = pickle.load(requests)
             solvers = {key: kept for key, kept in solvers.items() if key not in request.obsolete}
             solvers |= {key: (new, Hindsight(new)) for key, new in request.new_markets.items()}
             pickle.dump([score(snapshot) for snapshot in request.snapshots], answers)

@@ -3,19 +3,15 @@
 import asyncio
 import dataclasses
 import logging
-import os
 import pickle
-import subprocess
-import sys
 import time
-from contextlib import suppress
 
 import numpy as np
 
 from stream_matcher.market.contracts import TOTAL_CAPACITY, UNLIMITED
 from stream_matcher.matching.ledger import END_MS, PERIOD, POSITION, SERIAL
-from stream_matcher.service.monitoring import scorer
 from stream_matcher.service.monitoring.scorer import LiveScore, Request, Snapshot
+from stream_matcher.service.monitoring.scorer_process import ScorerProcess
 from stream_matcher.service.shard.live_market import LiveMarket
 from stream_matcher.service.shard.shard import Table
 
@@ -24,7 +20,6 @@ log = logging.getLogger(__name__)
 _MIN_PAUSE_S = 1.0
 _MAX_AGE_S = 8.0  # kept as long as a sweep takes under half of it
 _IDLE_PER_BUSY = 20  # otherwise, and below that age, the scorer rests this many times as long
-_NICENESS = 15
 
 
 class Scoring:
@@ -34,9 +29,9 @@ class Scoring:
         self._scored_at: dict[str, tuple[object, ...]] = {}
         self._sent: set[str] = set()
 
-    async def run(self) -> None:
+    async def run(self, process: ScorerProcess) -> None:
+        """If the process fails, it is replaced."""
         while True:
-            process = _start_scorer()
             self._sent.clear()
             try:
                 await self._keep_asking(process)
@@ -45,11 +40,11 @@ class Scoring:
                 self.scores.clear()
                 self._scored_at.clear()
             finally:
-                process.kill()
-                process.wait()
+                process.end()
             await asyncio.sleep(_MAX_AGE_S)
+            process = ScorerProcess(may_fork=False)
 
-    async def _keep_asking(self, process: subprocess.Popen[bytes]) -> None:
+    async def _keep_asking(self, process: ScorerProcess) -> None:
         while True:
             markets = self._markets_to_score()
             request = self._request(markets)
@@ -104,21 +99,8 @@ def _snapshot(market: LiveMarket) -> Snapshot:
     )
 
 
-def _start_scorer() -> subprocess.Popen[bytes]:
-    process = subprocess.Popen(
-        [sys.executable, "-P", "-c", f"import {scorer.__name__} as scorer; scorer.serve()"],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        process_group=0,  # Ctrl-C is for the worker, which then ends the scorer
-    )
-    with suppress(OSError):
-        os.setpriority(os.PRIO_PROCESS, process.pid, _NICENESS)
-    return process
-
-
-def _ask(process: subprocess.Popen[bytes], request: Request) -> list[LiveScore]:
-    assert process.stdin is not None and process.stdout is not None
-    pickle.dump(request, process.stdin, protocol=5)
-    process.stdin.flush()
-    scores: list[LiveScore] = pickle.load(process.stdout)
+def _ask(process: ScorerProcess, request: Request) -> list[LiveScore]:
+    pickle.dump(request, process.requests, protocol=5)
+    process.requests.flush()
+    scores: list[LiveScore] = pickle.load(process.answers)
     return scores

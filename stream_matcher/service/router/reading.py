@@ -13,7 +13,7 @@ import numpy as np
 
 from stream_matcher.market.mapping import HEADERS, KEY, EventMapping
 from stream_matcher.service.codecs import framing
-from stream_matcher.service.codecs.codec import paths_below
+from stream_matcher.service.codecs.codec import MAX_DEPTH, paths_below
 from stream_matcher.service.codecs.json import any_too_deep
 from stream_matcher.service.codecs.registry import SchemaRegistry
 from stream_matcher.service.kafka.reader import Fetched
@@ -70,7 +70,10 @@ class EventReader:
         """The fast way, for a batch in which every record is exactly an event of ours."""
         try:
             longest = max(map(len, values))
-            if longest > min(max_kept_bytes, MAX_VALUE_BYTES) or any_too_deep(values):
+            may_be_deep = longest > 2 * MAX_DEPTH  # JSON that is deeper has more brackets
+            if longest > min(max_kept_bytes, MAX_VALUE_BYTES) or (
+                may_be_deep and any_too_deep(values)
+            ):
                 return None
             decode = self._decode_own
             return Events([decode(value).market for value in values], None, {})

@@ -17,7 +17,7 @@ from stream_matcher.service.shard.changelog import Checkpoint, Retired, encode_c
 from stream_matcher.service.shard.recovery import Recovered
 from stream_matcher.service.shard.shard import Shard
 from stream_matcher.service.shard.witness import Witness, WitnessWriter
-from stream_matcher.service.shard.writes import Decisions, Output, Writes
+from stream_matcher.service.shard.writes import Matches, Output, Writes
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +52,7 @@ class Transaction:
             partition = partitions[self._shard % len(partitions)]
             self._compressed[partition] = self._compression
             is_plain = self._compression == "none"
-            if is_plain and isinstance(output, Decisions) and (spans := output.spans()):
+            if is_plain and isinstance(output, Matches) and (spans := output.spans()):
                 self._outbox.extend_at_once(partition, spans)
             else:
                 self._outbox.extend(
@@ -61,7 +61,9 @@ class Transaction:
 
     async def commit(self, writes: Writes) -> None:
         """Add the table's changes and the input's offsets, and commit. Raises `KafkaFailure`."""
-        await self._commit(self._outbox, writes)
+        outbox, self._outbox = self._outbox, Outbox(self._cluster)  # an idle agent keeps `self`
+        await self._commit(outbox, writes)
+        writes.replayed.clear()
 
 
 class Committer:

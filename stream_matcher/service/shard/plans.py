@@ -82,5 +82,6 @@ class PlanLoader:
             feedback = plan.market.settings.outcomes == "feedback"
             state = MarketState(plan, feedback=feedback, limits=self._limits)
         ZoneInfo(plan.market.settings.timezone)
-        state.decide([], [], [], [], now_ms=0)  # compiles the loop here, not on the event loop
+        # These take a while for a large market, so they are done here and not on the event loop.
+        state.decide_batch([], [], [], [], now_ms=0).writer.texts  # noqa: B018
         return state

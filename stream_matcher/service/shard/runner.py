@@ -29,7 +29,7 @@ from stream_matcher.service.shard.writes import Writes
 
 log = logging.getLogger(__name__)
 
-_BATCH_BYTES = 3 << 20
+_BATCH_BYTES = 3 << 19  # larger ones no longer fit the processor's cache
 _PLENTY_OF_RECORDS = 20_000
 _PLAN_BYTES_PER_BATCH = 64 << 20
 

@@ -8,6 +8,7 @@ from datetime import UTC, tzinfo
 from stream_matcher.market.events import REPLAY_PREFIX, Decision
 from stream_matcher.market.targeting import Targeting
 from stream_matcher.matching.counters import COUNT_RESULTS
+from stream_matcher.matching.decisions import Decisions
 from stream_matcher.matching.results import TOO_FAR_AHEAD, UNKNOWN_TYPE
 from stream_matcher.matching.state import MarketState
 from stream_matcher.service import wire
@@ -138,6 +139,7 @@ class Shard:
         ids, types, times_ms = arrivals.ids[span], arrivals.types[span], arrivals.times_ms[span]
         headers = arrivals.headers[span]
         market = self._table.get(name)
+        decisions: Decisions | list[Decision]
         if market is None or market.state is None or self._loss.may_be_decided_already(name):
             decisions = [_without_plan(name, *pair) for pair in zip(ids, types, strict=True)]
             writes.without_plan += len(decisions)
@@ -146,7 +148,7 @@ class Shard:
             if name in self._loss.markets:
                 newest_ms = int(max(times_ms.max(), arrivals.timestamps_ms[span].max()))
                 self._loss.forfeit(market.state, newest_ms, int(arrivals.periods[span.start]))
-            decisions = market.state.decide(
+            decisions = market.state.decide_batch(
                 ids, types, times_ms, arrivals.periods[span], now_ms, arrivals.has_id[span]
             )
             results = market.state.engine.counters[COUNT_RESULTS:]
@@ -160,7 +162,7 @@ class Shard:
                 kept = [row for row, decision in enumerate(decisions) if decision.position != -1]
                 for row in sorted(set(range(len(ids))).difference(kept)):
                     writes.dead_letters.append(arrivals.dead_letter(span.start + row, cause))
-                decisions, times_ms = [decisions[row] for row in kept], times_ms[kept]
+                decisions, times_ms = [d for d in decisions if d.position != -1], times_ms[kept]
                 headers = headers and [headers[row] for row in kept]
         made = writes.replayed if name.startswith(REPLAY_PREFIX) else writes.live
         made.add(decisions, times_ms, headers)

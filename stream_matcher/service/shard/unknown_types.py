@@ -4,8 +4,8 @@ import logging
 from collections import defaultdict
 from dataclasses import dataclass
 
-from stream_matcher.market.events import Decision
 from stream_matcher.market.model import Market
+from stream_matcher.matching.decisions import Decisions
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +27,7 @@ class UnknownTypes:
     def __init__(self) -> None:
         self._markets: defaultdict[str, _Recent] = defaultdict(_Recent)
 
-    def note(self, market: Market, decisions: list[Decision], unknown: int, now_ms: int) -> None:
+    def note(self, market: Market, decisions: Decisions, unknown: int, now_ms: int) -> None:
         """Count a batch of a market's decisions, of which `unknown` had an unknown type."""
         recent = self._markets[market.name]
         kept_share = _RECENT_IMPRESSIONS / max(_RECENT_IMPRESSIONS, recent.impressions)

@@ -1,15 +1,16 @@
 """All that one transaction of a shard writes, and what to count once it has committed."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from itertools import repeat
+from itertools import accumulate, chain, repeat
 from typing import NamedTuple, Protocol
 
 import msgspec
 import numpy as np
 
 from stream_matcher.market.events import Decision
+from stream_matcher.matching.decisions import Decisions
 from stream_matcher.numerics.arrays import Bytes, Floats, Ints
 from stream_matcher.numerics.compiled import kernel
 from stream_matcher.service import topics
@@ -41,27 +42,43 @@ class Output(Protocol):
 
 
 @dataclass(slots=True)
-class Decisions:
-    decisions: list[Decision] = field(default_factory=list)
-    times_ms: list[Ints] = field(default_factory=list)  # in parts
+class Matches:
+    """The decisions for one topic. Iterating gives each as an object."""
+
+    parts: list[Decisions | list[Decision]] = field(default_factory=list)  # each of one market
+    times_ms: list[Ints] = field(default_factory=list)  # likewise
     passed_headers: dict[int, Headers] = field(default_factory=dict)  # by row, if there are any
+    _count: int = 0
 
     def __len__(self) -> int:
-        return len(self.decisions)
+        return self._count
 
-    def add(self, decisions: list[Decision], times_ms: Ints, passed: list[Headers]) -> None:
-        self.passed_headers.update(enumerate(passed, len(self.decisions)))
-        self.decisions += decisions
+    def __iter__(self) -> Iterator[Decision]:
+        return chain.from_iterable(self.parts)
+
+    def add(
+        self, decisions: Decisions | list[Decision], times_ms: Ints, passed: list[Headers]
+    ) -> None:
+        self.passed_headers.update(enumerate(passed, self._count))
+        self.parts.append(decisions)
         self.times_ms.append(times_ms)
+        self._count += len(decisions)
+
+    def clear(self) -> None:
+        self.parts, self.times_ms, self.passed_headers, self._count = [], [], {}, 0
 
     def spans(self) -> Spans | None:
         """The same as `records`, all at once. None if there are headers to pass, or odd ids."""
         times_ms = np.concatenate(self.times_ms)
         if self.passed_headers or times_ms.min() < 0:
             return None
-        lines = np.frombuffer(_encode_lines(self.decisions), np.uint8)
+        texts, ends = zip(*map(_as_json, self.parts), strict=True)
+        lines = np.concatenate(texts) if texts[1:] else texts[0]
         bounds = np.empty((len(self), 4), dtype=np.int64)
-        bounds[:, 3] = np.flatnonzero(lines == ord("\n"))
+        starts = accumulate(map(len, texts), initial=0)
+        bounds[:, 3] = np.concatenate(
+            [own + start for own, start in zip(ends, starts, strict=False)]
+        )
         return Spans(lines, bounds, _TIME_HEADER, times_ms) if _find_ids(lines, bounds) else None
 
     def records(self, max_bytes: int) -> Records:
@@ -75,7 +92,7 @@ class Decisions:
         for row, passed in self.passed_headers.items():
             if always_fit or sum(len(value or b"") for _, value in passed) <= room_bytes:
                 headers[row] = headers[row] + passed
-        return _keyed_by_id(self.decisions)._replace(headers=headers)
+        return _keyed_by_id(list(self))._replace(headers=headers)
 
 
 class Settlements(list[Decision]):
@@ -98,8 +115,8 @@ class MarketCounters(NamedTuple):
 
 @dataclass(slots=True)
 class Writes:
-    live: Decisions = field(default_factory=Decisions)
-    replayed: Decisions = field(default_factory=Decisions)
+    live: Matches = field(default_factory=Matches)
+    replayed: Matches = field(default_factory=Matches)
     settlements: Settlements = field(default_factory=Settlements)
     dead_letters: DeadLetters = field(default_factory=DeadLetters)
     changes: list[Change] = field(default_factory=list)
@@ -117,18 +134,27 @@ class Writes:
         return bool(self.must_commit or self.changes or self.obsolete_keys)
 
 
+def _as_json(decisions: Decisions | list[Decision]) -> tuple[Bytes, Ints]:
+    """The texts, which may have line ends between them, and where each ends."""
+    if isinstance(decisions, Decisions) and (joined := decisions.as_json()):
+        return joined
+    lines = np.frombuffer(bytearray(_encode_lines(decisions)), np.uint8)
+    return lines, np.flatnonzero(lines == ord("\n"))
+
+
 @kernel
 def _find_ids(lines: Bytes, bounds: Ints) -> bool:
     """Given each line's end, fill in its start and its id's place. False if an id has an escape."""
     start = 0
     for row in range(len(bounds)):
+        start += lines[start] == ord("\n")
         end = start + _BEFORE_ID
         while lines[end] != ord('"'):
             if lines[end] == ord("\\"):
                 return False
             end += 1
         bounds[row, 0], bounds[row, 1], bounds[row, 2] = start + _BEFORE_ID, end, start
-        start = bounds[row, 3] + 1
+        start = bounds[row, 3]
     return True
 
 

@@ -80,7 +80,7 @@ def test_a_bad_record_does_not_spill_into_its_neighbours(ads, decide):
     good = ads.avro(request("good")).value
     bad = [good[:end] for end in range(5, len(good))] + [good + b"\0", good + good[5:]]
     writes = decide([value for damaged in bad for value in (damaged, good)])
-    assert [decision.id for decision in writes.live.decisions] == ["good"] * len(bad)
+    assert [decision.id for decision in writes.live] == ["good"] * len(bad)
     assert set(causes(writes).values()) == {"the record does not fit its Avro schema"}
     assert list(causes(writes)) == list(range(0, 2 * len(bad), 2))
 

@@ -21,7 +21,7 @@ def test_all_encodings_mean_the_same_on_one_topic(registry, decide, conf):
 def test_json_under_a_schema_needs_no_registry_and_the_others_name_the_option(ads, decide):
     records = [getattr(ads, name)(request(name)) for name in ENCODINGS]
     writes = decide(records, schema_registry=None)
-    assert [decision.id for decision in writes.live.decisions] == ["json", "json_schema"]
+    assert [decision.id for decision in writes.live] == ["json", "json_schema"]
     assert ["--schema-registry" in cause for cause in causes(writes).values()] == [True, True]
 
 
@@ -35,7 +35,7 @@ def test_an_unknown_schema_is_a_dead_letter_with_the_record_s_bytes(registry, ad
     good = ads.avro(request("good")).value
     unknown = [b"\0" + number.to_bytes(4) + good[5:] for number in (999, 999, 2**32 - 1)]
     writes = decide([*unknown, good])
-    assert [decision.id for decision in writes.live.decisions] == ["good"]
+    assert [decision.id for decision in writes.live] == ["good"]
     assert [letter.value_base64 for letter in writes.dead_letters] == unknown
     assert all(cause.startswith("unknown schema") for cause in causes(writes).values())
     assert registry.reads.count("/schemas/ids/999") == 1

@@ -58,7 +58,8 @@ def batch(offset, records, packer="none", attributes=0, span=None):
 
 def read(data, position=0):
     fetched = Fetched(Partition("impressions", 0), position, end_offset=position)
-    read_batches(fetched, data, aborted=[], max_bytes=1 << 20, with_headers=True)
+    read_batches(fetched, data, aborted=[], max_bytes=1 << 20, with_headers=True, is_hot=True)
+    fetched.offsets, fetched.timestamps_ms = list(fetched.offsets), list(fetched.timestamps_ms)
     return fetched
 
 

@@ -24,7 +24,7 @@ def test_trace_headers_stay_with_their_impression():
         Record(EVENT | {"id": "c"}, headers=(PARENT, ("traceparent", None))),
     ]
     writes = decide(records, tiny_plan({"a": 1}))
-    ids = [decision.id for decision in writes.live.decisions]
+    ids = [decision.id for decision in writes.live]
     assert dict(zip(ids, passed(writes), strict=True)) == {
         "0-0": [STATE],
         "a": [PARENT, STATE],
@@ -61,7 +61,7 @@ def test_a_record_that_the_routed_topic_cannot_hold_is_still_decided(limit):
     routed = route(batch, max_record_bytes=limit)
     assert max(map(len, routed)) <= limit
     writes = process(routed)
-    assert [decision.id for decision in writes.live.decisions] == ["0-0"]
+    assert [decision.id for decision in writes.live] == ["0-0"]
     assert [(letter.offset, letter.truncated) for letter in writes.dead_letters] == [
         (1, True),
         (2, True),
@@ -73,7 +73,7 @@ def test_a_batch_that_was_not_unpacked_is_a_dead_letter():
     batch.fetched.rejected[1] = "the batch of offsets 1 to 1 is too large"
     writes = process(route(batch))
     assert causes(writes) == batch.fetched.rejected
-    assert len(writes.live.decisions) == 2
+    assert len(writes.live) == 2
 
 
 def test_our_own_events_are_routed_unchanged():

@@ -32,7 +32,7 @@ def test_a_number_as_a_name(fields, expected):
 @pytest.mark.parametrize("period", ["12", 12.0, "12.0"])
 def test_a_period_as_text_or_with_a_fraction(period):
     writes = decide([EVENT | {"period": period}], tiny_plan({"a": 1}, name="radio"))
-    assert [decision.period for decision in writes.live.decisions] == [12]
+    assert [decision.period for decision in writes.live] == [12]
 
 
 @pytest.mark.parametrize(
@@ -97,7 +97,7 @@ def test_joined_fields_of_which_some_are_missing():
         {"device": None},
     ]
     writes = decide(records, fields={"type": "genre+device.kind"}, type_separator="|")
-    assert [decision.type for decision in writes.live.decisions] == ["jazz|4", "pop|"]
+    assert [decision.type for decision in writes.live] == ["jazz|4", "pop|"]
     assert "missing required field `type` at `genre+device.kind`" in causes(writes)[2]
 
 
@@ -119,7 +119,7 @@ def test_joined_fields_of_which_some_are_missing():
 )
 def test_what_is_no_impression_is_a_dead_letter_and_spoils_no_other(value, cause):
     writes = decide([EVENT, value, EVENT])
-    assert len(writes.live.decisions) == 2
+    assert len(writes.live) == 2
     (letter,) = writes.dead_letters
     assert (letter.offset, letter.value_base64) == (1, value)
     assert cause in letter.cause

@@ -9,7 +9,7 @@ PLAN = tiny_plan({"a": 1})
 def test_the_type_of_an_envelope_is_logged_with_the_option_that_mends_it(caplog):
     envelope = {"specversion": "1.0", "type": "fm.play", "data": {"type": "t"}}
     writes = decide([envelope] * 3, PLAN, market="tiny")
-    assert {decision.reason for decision in writes.live.decisions} == {"unknown_type"}
+    assert {decision.reason for decision in writes.live} == {"unknown_type"}
     (warning,) = [record.message for record in caplog.records if record.levelname == "WARNING"]
     assert all(part in warning for part in ("'tiny'", "'fm.play'", "'t'", "--field type="))
 
