@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: help demo install test quick lint soak fuzz bench constraints
+.PHONY: help demo install test quick lint soak fuzz bench data constraints
 
 help:  ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
@@ -34,6 +34,9 @@ fuzz: $(VENV)/.fuzz  ## Fuzz each parser for ten minutes; ARGS="dates --seconds 
 bench: $(VENV)/.bench  ## Measure the service against its peers; it takes ARGS
 	$(BIN)/python -m benchmarks.service $(ARGS)
 
+data: $(VENV)/.data  ## Build the markets of four real logs, in build/data
+	$(BIN)/python -m benchmarks.data
+
 constraints: $(BIN)/uv  ## Pin what pyproject.toml asks for; ARGS=--upgrade moves the pins
 	$(BIN)/uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 --quiet \
 		--no-annotate --custom-compile-command "make constraints" -o constraints.txt $(ARGS)
@@ -46,7 +49,7 @@ $(BIN)/uv:
 
 # uv is several times as fast as pip, but reads none of its settings. So it is given pip's index,
 # and pip takes over if it fails all the same.
-$(VENV)/.base $(VENV)/.dev $(VENV)/.bench $(VENV)/.fuzz: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/uv
+$(VENV)/.base $(VENV)/.dev $(VENV)/.bench $(VENV)/.data $(VENV)/.fuzz: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/uv
 	@echo "Installing into $(VENV)..." >&2
 	@index=$${PIP_INDEX_URL:-$$($(BIN)/python -m pip config get global.index-url 2>/dev/null)}; \
 	[ -z "$$index" ] || export UV_DEFAULT_INDEX="$${UV_DEFAULT_INDEX:-$$index}"; \

@@ -5,9 +5,6 @@ python -m benchmarks.campaigns [flights] [adwords] [scale] [--seeds N]
 
 import argparse
 import csv
-import os
-import subprocess
-import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.baselines import Arena, days_of, msvv
+from benchmarks.processes import COMMAND, measure
 from benchmarks.real_logs import forecast
 from stream_matcher import Market, plan
 from stream_matcher.cli.output import print_table
@@ -124,13 +122,7 @@ def _estimate_and_plan(folder):
 
 
 def _run(*arguments):
-    """CPU seconds and peak megabytes."""
-    command = [sys.executable, "-m", "stream_matcher", *arguments]
-    _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
-    if status:
-        sys.exit(f"{arguments[0]} failed")
-    unit_bytes = 1 if sys.platform == "darwin" else 1024
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * unit_bytes / 1e6
+    return measure(*COMMAND, *arguments)
 
 
 def main():

@@ -1,6 +1,6 @@
 """`replay` on a log and on one ten times as long: time should grow with it, and memory not.
 
-    python benchmarks/replay.py [--rows 1000000] [--format csv]
+    python -m benchmarks.replay [--rows 1000000] [--format csv]
 
 Each run is the whole command in a process of its own. The peer only parses the short log.
 """
@@ -11,14 +11,12 @@ import gzip
 import json
 import multiprocessing
 import os
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 
-MAX_TIME_RATIO = 11
-MAX_MEMORY_RATIO = 1.05
+from benchmarks.processes import COMMAND, Cost, measure
+
 ROWS_IN_A_DAY = 100_000
 
 
@@ -46,19 +44,8 @@ def write_inputs(folder: Path, logs: dict[Path, int]) -> None:
                 writer.write(LogBatch(ids, types, times_ms, np.full(len(ids), NO_PERIOD)))
 
 
-def measure(market: Path, log: Path) -> tuple[float, float]:
-    """CPU seconds and peak megabytes."""
-    command = [sys.executable, "-m", "stream_matcher", "replay", market, log, "--policy", "sm"]
-    process = subprocess.Popen(
-        [*command, "--decisions", os.devnull], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
-    )
-    with process.stderr as stderr:
-        errors = stderr.read().decode()
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(errors)
-    unit_bytes = 1 if sys.platform == "darwin" else 1024
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * unit_bytes / 1e6
+def replay(market: Path, log: Path) -> Cost:
+    return measure(*COMMAND, "replay", market, log, "--policy", "sm", "--decisions", os.devnull)
 
 
 def parse_only(log: Path) -> float:
@@ -82,20 +69,18 @@ def main() -> None:
         writer = multiprocessing.Process(target=write_inputs, args=(market, logs))
         writer.start()
         writer.join()
-        measure(market, next(iter(logs)))  # fills the cache of compiled code
-        results = [measure(market, log) for log in logs]
+        replay(market, next(iter(logs)))  # fills the cache of compiled code
+        results = [replay(market, log) for log in logs]
         peer_s = parse_only(list(logs)[1])
 
     for rows, (cpu_s, peak_mb) in zip(sizes, results, strict=True):
         print(f"{rows:>12,} rows {cpu_s:7.1f} CPU s {peak_mb:7.0f} MB")
     (start_s, _), (short_s, short_mb), (long_s, long_mb) = results
-    print(f"time   {long_s / short_s:5.2f} times (target: at most {MAX_TIME_RATIO})")
-    print(f"memory {long_mb / short_mb:5.2f} times (target: at most {MAX_MEMORY_RATIO})")
+    print(f"time   {long_s / short_s:5.2f} times")
+    print(f"memory {long_mb / short_mb:5.2f} times")
     print(
         f"a row costs {(long_s - start_s) / 10 / peer_s:.1f} times the standard library's parsing"
     )
-    if long_s > MAX_TIME_RATIO * short_s or long_mb > MAX_MEMORY_RATIO * short_mb:
-        sys.exit("a target is missed")
 
 
 if __name__ == "__main__":

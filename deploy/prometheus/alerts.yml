@@ -111,6 +111,15 @@ groups:
           summary: '{{ $labels.market }} forgets ids within its dedupe window, so a late retry is billed again'
           action: Raise `dedupe_limit` or shorten `dedupe` in market.toml, and publish the plan again.
 
+      - alert: StreamMatcherCampaignBehind
+        expr: max by (market, advertiser) (stream_matcher_advertiser_pace_ratio{market!~"replay/.*"}) < 0.8
+        for: 30m
+        labels:
+          severity: warning
+        annotations:
+          summary: '{{ $labels.advertiser }} in {{ $labels.market }} has delivered {{ $value | humanizePercentage }} of what is due'
+          action: Run `stream-matcher plan`, which gives the cause. Then widen its rules, raise its price or extend its flight.
+
       - alert: StreamMatcherVolumeDrift
         expr: |
           avg by (market) (avg_over_time(stream_matcher_volume_drift_ratio{market!~"replay/.*"}[15m])) < 0.65

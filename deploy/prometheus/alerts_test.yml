@@ -172,6 +172,21 @@ tests:
               action: Its log says what was lost, and how to go on. Then run `stream-matcher check`.
       - { alertname: StreamMatcherStateLost, eval_time: 70m, exp_alerts: [] }
 
+  - name: One campaign falls behind
+    interval: 1m
+    input_series:
+      - { series: 'stream_matcher_advertiser_pace_ratio{market="site",advertiser="air"}', values: 0.5x40 }
+      - { series: 'stream_matcher_advertiser_pace_ratio{market="site",advertiser="bank"}', values: 0.95x40 }
+      - { series: 'stream_matcher_advertiser_pace_ratio{market="replay/site",advertiser="air"}', values: 0.5x40 }
+    alert_rule_test:
+      - alertname: StreamMatcherCampaignBehind
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: { severity: warning, market: site, advertiser: air }
+            exp_annotations:
+              summary: air in site has delivered 50% of what is due
+              action: Run `stream-matcher plan`, which gives the cause. Then widen its rules, raise its price or extend its flight.
+
   - name: Volume drifts either way, and the mix drifts
     interval: 1m
     input_series:

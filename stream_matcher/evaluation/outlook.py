@@ -38,7 +38,7 @@ class Expectation:
 
     def shortfalls(self) -> list[str | None]:
         """For each advertiser that cannot deliver, the cause: `traffic` or `outbid`."""
-        causes = np.where(self.reach.used < 1, "traffic", "outbid").tolist()
+        causes = np.where(self.reach.used < ENOUGH, "traffic", "outbid").tolist()
         return [
             cause if used < ENOUGH else None
             for cause, used in zip(causes, self.delivery.used, strict=True)
@@ -93,7 +93,8 @@ def warn_of_shortfalls(market: Market, expected: Expectation) -> None:
         return  # a sample says too little about a single campaign
     short = [(index, cause) for index, cause in enumerate(expected.shortfalls()) if cause]
     for index, cause in short[:_MAX_WARNINGS]:
-        reach = f"all of it would make {expected.reach.used[index]:.0%}"
+        most = max(expected.reach.used[index], expected.delivery.used[index])  # that is a sample
+        reach = f"all of it would make {most:.0%}"
         logger.warning(
             "campaign %r cannot deliver: it is expected to reach %.0f%% of its limit, because %s",
             market.advertisers[index],

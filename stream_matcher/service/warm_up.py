@@ -15,7 +15,7 @@ from stream_matcher.service.shard.writes import Matches
 
 log = logging.getLogger(__name__)
 
-JOBS = [*RULE_JOBS, f"{__name__}:run_hot_path"]
+JOBS = [*RULE_JOBS, "stream_matcher.service.warm_up:run_hot_path"]
 
 _MOST_PROCESSES = 2  # each takes a few hundred megabytes
 _RECHECK_S = 0.05
@@ -42,3 +42,7 @@ def run_hot_path() -> None:
     assert spans is not None
     ((batch, _),) = frame(spans, max_bytes=1 << 20, timestamp_ms=0, transactional=False)
     read_columns([bytes(batch.build())], first_offset=0)
+
+
+if __name__ == "__main__":  # for the image
+    asyncio.run(warm_up())

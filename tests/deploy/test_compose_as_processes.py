@@ -126,7 +126,8 @@ def test_the_traffic_is_matched(stack):
     assert stack.query('count(up{job="stream-matcher"} == 1) == 2')
 
 
-@pytest.mark.parametrize("query", QUERIES)
+# The market `news` has no flight, so the tests of campaigns read the pace.
+@pytest.mark.parametrize("query", [query for query in QUERIES if "pace_ratio" not in query])
 def test_a_query_of_the_dashboard_returns_data(stack, query):
     eventually(lambda: stack.query(query), patience_s=30)
 

@@ -50,9 +50,9 @@ def test_a_replays_page_has_its_figures():
     assert page.row("greedy")[:3] == ["1.0000", "11.00", "2.0"]
     assert page.row("sm")
     assert page.row("1")[:3] == ["2", "6.00", "1.000"]
-    assert page.row(SCRIPT)[:2] == ["4", "38%"]
-    assert page.row("=SUM(A1)")[:2] == ["1", "50%"]
-    assert page.row("off")[:2] == ["0", "paused"]
+    assert page.row(SCRIPT)[:3] == ["3", "9.00", "8 matches"]
+    assert page.row("=SUM(A1)")[:3] == ["1", "2.00", "2 matches"]
+    assert page.row("off")[:3] == ["0", "0.00", "paused"]
 
 
 def test_a_simulations_page_has_its_figures():
@@ -60,7 +60,7 @@ def test_a_simulations_page_has_its_figures():
     page = Page(render_simulation(simulation))
     for result in simulation.results:
         assert page.row(result.policy)[0].startswith(f"{result.ratio:.4f}")
-    assert page.row(SCRIPT)[0] == "4"
+    assert page.row(SCRIPT)[2] == "4 matches"
 
 
 def test_ids_stay_text_and_nothing_is_loaded():

@@ -17,7 +17,7 @@ from stream_matcher.planning.planner import Planner
 
 
 def figures(simulation):
-    return [(r.value, r.optimum, r.ci95, r.matches.tolist()) for r in simulation.results]
+    return [(r.value, r.optimum, r.ci95, r.delivered.tolist()) for r in simulation.results]
 
 
 def test_the_interval_covers_the_true_ratio_19_times_in_20():
@@ -62,7 +62,7 @@ def test_curves_end_at_the_means_also_when_a_period_takes_several_batches(monkey
     assert (np.diff(result.value_curve) > 0).all()
     assert (result.value_curve <= simulation.optimum_curve).all()
     assert result.value_curve[-1] == pytest.approx(result.value)
-    assert (result.matches <= market.capacity).all()
+    assert (result.delivered[0] <= market.capacity).all()
 
 
 def test_a_policy_that_does_not_fit_is_an_error():

@@ -13,7 +13,7 @@ ATTRIBUTES = {"country": ["US", "DE", "NA", "JP"], "device": ["mobile", "desktop
 PERIOD_S = 10
 SHEETS = {}  # by the hash of each plan that was made
 
-_START_S = int(time.time()) // PERIOD_S * PERIOD_S
+START_S = int(time.time()) // PERIOD_S * PERIOD_S
 _HOUR_S = 3600
 _SETTINGS = f'period = "{PERIOD_S}s"\ndedupe = "1m"\nattributes = {list(ATTRIBUTES)}\n'
 
@@ -45,7 +45,7 @@ def _sheet(per_s, edition):
     """Each limit binds. Every other edition cuts some of them, and each third drops a campaign."""
 
     def flight(start_s, end_s):
-        moments = (datetime.fromtimestamp(_START_S + s, UTC).isoformat() for s in (start_s, end_s))
+        moments = (datetime.fromtimestamp(START_S + s, UTC).isoformat() for s in (start_s, end_s))
         return ",".join(moments)
 
     scale = per_s * (0.7 if edition % 2 else 1)

@@ -6,13 +6,16 @@ from copy import copy
 import pytest
 from msgspec.structs import replace
 
+from stream_matcher.market.events import NO_PERIOD
 from stream_matcher.matching.state import Limits, MarketState
+from tests.faults import campaigns
 from tests.faults.auditor import CHECKS, audit
 from tests.faults.evidence import Evidence, Impression, Origin
 from tests.faults.markets import TYPES, MarketKind
 
 NEWS = MarketKind("news", ("greedy",), period_s=1)
 SALES = MarketKind("sales", ("greedy",), period_s=1, outcomes="feedback")
+CAMPAIGNS = campaigns.Campaigns()
 PERIOD, SWITCH = 300, 450  # in impressions
 
 
@@ -40,6 +43,20 @@ def faithful(market, *, carry_over=True):
     return evidence
 
 
+def faithful_to_a_sheet():
+    """One period, whose last impression is a retry."""
+    plan = CAMPAIGNS.plan(PERIOD // campaigns.PERIOD_S, edition=0)
+    evidence, rng = Evidence(plans={plan.hash: plan}), random.Random(0)
+    state, time_ms = MarketState(plan, feedback=False, limits=Limits()), campaigns.START_S * 1000
+    for offset, number in enumerate([*range(PERIOD), 0]):
+        name, kind = f"i{number}", "/".join(map(rng.choice, campaigns.ATTRIBUTES.values()))
+        evidence.impressions.append(
+            Impression(CAMPAIGNS.name, kind, name, time_ms, NO_PERIOD, 0, offset)
+        )
+        evidence.decisions += state.decide([name], [kind], time_ms, NO_PERIOD, now_ms=0)
+    return evidence
+
+
 def change_first(records, having, **changes):
     index = next(
         index
@@ -63,6 +80,15 @@ def forget_the_spend_at_a_switch(evidence):
     evidence.decisions = faithful(NEWS, carry_over=False).decisions
 
 
+def overspend_money_by_one(evidence):
+    refused = next(d for d in evidence.decisions if d.reason == "no_capacity")
+    refused.status, refused.advertiser, refused.value = "matched", "house", 0.0003
+
+
+def match_before_the_flight(evidence):
+    change_first(evidence.decisions, {"type": "DE/tv"}, advertiser="later", value=0.0070001)
+
+
 def swap_offsets(evidence):
     evidence.impressions[1].offset, evidence.impressions[2].offset = 2, 1
 
@@ -76,6 +102,20 @@ FORGERIES = {
     "no_overspend": {
         NEWS: [overspend_by_one, forget_the_spend_at_a_switch],
         SALES: [overspend_in_settlements],
+    },
+    "matches_follow_the_sheet": {
+        CAMPAIGNS: [
+            overspend_money_by_one,
+            match_before_the_flight,
+            lambda e: change_first(e.decisions, {"advertiser": "short"}, type="US/tv"),
+            lambda e: change_first(e.decisions, {"advertiser": "short"}, value=0.011),
+        ]
+    },
+    "retries_are_duplicates": {
+        CAMPAIGNS: [
+            lambda e: change_first(e.decisions, {"reason": "duplicate"}, reason="no_capacity"),
+            lambda e: change_first(e.decisions, {"reason": "no_capacity"}, reason="duplicate"),
+        ]
     },
     "one_decision_each": {
         NEWS: [
@@ -155,6 +195,13 @@ def test_a_faithful_record_passes():
     assert report.counts["decisions compared with the core"] == 2 * PERIOD
 
 
+def test_a_faithful_record_of_campaigns_passes():
+    report = audit([faithful_to_a_sheet()])
+    assert report.violations == {}
+    assert report.counts["matches checked against a sheet"] > 0
+    assert report.counts["retries recognised"] == 1
+
+
 @pytest.mark.parametrize(
     ("check", "market", "forge"),
     [
@@ -165,6 +212,6 @@ def test_a_faithful_record_passes():
     ],
 )
 def test_a_forgery_is_caught(check, market, forge):
-    evidence = faithful(market)
+    evidence = faithful_to_a_sheet() if market is CAMPAIGNS else faithful(market)
     forge(evidence)
     assert check in audit([evidence]).violations

@@ -114,7 +114,7 @@ def test_a_file_that_the_first_release_planned_still_plans(
 
 
 def test_a_flight_needs_a_period_length():
-    with pytest.raises(InputError, match="line 2: the start .* needs a period length"):
+    with pytest.raises(InputError, match=r"line 2: the start .* needs a period length"):
         sheet_market(edges_with("start", ["2026-03-01"]), settings="", rates=None)
 
 

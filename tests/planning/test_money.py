@@ -36,7 +36,7 @@ def budgeted(weights, rates, budget, capacity=MAX_CAPACITY, copies=1):
 
 def test_ew_and_vw_fit_just_where_a_budget_comes_down_to_a_capacity():
     assert plan(budgeted([3, 3], [4, 4], budget=10), "vw").lp_value == pytest.approx(9)
-    with pytest.raises(InputError, match="'a0' has a budget and several weights. Policy sm fits"):
+    with pytest.raises(InputError, match=r"'a0' has a budget and several weights\. Policy sm fits"):
         plan(budgeted([3, 1], [4, 4], budget=10), "ew")
 
 

@@ -40,7 +40,7 @@ from stream_matcher.numerics.arrays import Bytes, Floats, Indices, Ints
 from stream_matcher.numerics.compiled import inlined, kernel
 from stream_matcher.planning.lookahead import Lookahead
 from stream_matcher.planning.past import Past, Period
-from stream_matcher.planning.prices.table import MAX_CELLS, zero_prices
+from stream_matcher.planning.prices.table import zero_prices
 from stream_matcher.planning.stages import cost_range, has_real_budget
 
 _VOLUMES, _LOWEST_VOLUME = 5, 0.25
@@ -91,7 +91,7 @@ def learn_from_past(
     """For a market with no flights. Where it has no history, the periods are drawn."""
     units, money_columns = _units(market, f, ahead)
     levels = (2 * np.sqrt(units)).clip(*_LEVELS)
-    rule = zero_prices(market, units, levels, _VOLUMES, _SLICES, MAX_CELLS * ahead.effort)
+    rule = zero_prices(market, units, levels, _VOLUMES, _SLICES, size=ahead.effort)
     rule = rule._replace(
         levels=np.column_stack([rule.levels, *money_columns]),
         remembers=True,

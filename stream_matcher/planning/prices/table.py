@@ -7,7 +7,7 @@ from stream_matcher.matching.rules.price import PriceRule
 from stream_matcher.matching.traffic import cumulative_shares
 from stream_matcher.numerics.arrays import Floats, Ints
 
-MAX_CELLS = 8_000_000  # 32 MB
+_MAX_CELLS = 8_000_000  # 32 MB
 
 _MIN_SLICES = 8
 # Without a profile, this is how far the traffic may be from the clock at mid-period.
@@ -20,12 +20,14 @@ def zero_prices(
     levels: Floats,
     volumes: int,
     slices: int,
-    max_cells: float = MAX_CELLS,
+    size: float = 1.0,
 ) -> PriceRule:
     """A table that cuts each advertiser's units into about so many levels.
 
-    No level is less than a unit. Slices give way first, and then levels, to keep within the cells.
+    No level is less than a unit. Slices give way first, and then levels, to keep within
+    `size` times the most cells that a table may have.
     """
+    max_cells = size * _MAX_CELLS
     counts = np.clip(units, 1, levels.astype(np.int64)).astype(np.int64)
     while (counts.sum() + 1) * volumes * _MIN_SLICES > max_cells and counts.max() > 1:
         counts = np.minimum(counts, counts.max() - 1)

@@ -17,6 +17,8 @@ def seeds():
         yield b"c" + path.read_bytes()
     for path in sorted(FORMATS.glob("*/routed*.hex")):
         yield from (b"r" + bytes.fromhex(line) for line in path.read_text().split())
+    for path in sorted(FORMATS.glob("*/*changelog.hex")):
+        yield from (b"c" + bytes.fromhex(line) for line in path.read_text().split())
     yield b"b" + msgspec.json.encode(Bookmark("topic", 50, 60))
 
 

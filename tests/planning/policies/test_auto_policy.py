@@ -12,11 +12,12 @@ from stream_matcher.matching.plan import Candidate
 from stream_matcher.planning.lp.sm import solve_sm_lp
 from stream_matcher.planning.planner import POLICIES, Planner
 from stream_matcher.planning.policies import auto, price
+from stream_matcher.planning.prices import from_forecast
 
 
 @pytest.fixture
 def hasty(monkeypatch):
-    monkeypatch.setattr(price, "_MAX_ROUNDS", 30)
+    monkeypatch.setattr(from_forecast, "_MAX_ROUNDS", 30)
     monkeypatch.setattr(auto, "_ARRIVALS", 30_000)
 
 
@@ -32,8 +33,8 @@ def test_the_default_earns_most_and_keeps_the_best_guarantee_as_its_floor(hasty)
 
 
 def test_bad_prices_are_not_chosen(hasty, monkeypatch):
-    def too_dear(market, f, rng):
-        rule = price.price(market, f, rng)
+    def too_dear(market, f, rng, ahead):
+        rule = price.price(market, f, rng, ahead)
         return rule._replace(table=rule.table + np.float32(1000))
 
     monkeypatch.setitem(POLICIES, "price", replace(price.PRICE, guide=too_dear))
@@ -87,7 +88,7 @@ def test_a_huge_market_is_tried_in_miniature(hasty, monkeypatch, chance):
 def test_on_a_real_log_it_keeps_up_with_greedy(data_folder):
     market, log = Market.read(data_folder / "zozo-men"), data_folder / "zozo-men/arrivals.csv"
     chosen, greedy = (
-        replay(plan(market, policy), read_log(log, market)).score.total.ratios[0]
+        replay(plan(market, policy), read_log(log, market)).score.total.ratio()
         for policy in ("auto", "greedy")
     )
     assert chosen >= greedy - 0.002

@@ -1,5 +1,6 @@
 import sys
 
+import numpy as np
 import pytest
 from confluent_kafka.schema_registry import header_schema_id_serializer
 
@@ -15,7 +16,7 @@ def test_all_encodings_mean_the_same_on_one_topic(registry, decide, conf):
     encodings = list(enumerate(ENCODINGS * 2))
     writes = decide([getattr(ads, name)(request(f"r{n}", f"é{n}", at=at)) for n, name in encodings])
     assert seen(writes) == [(f"r{n}", "shop", f"é{n}") for n, _ in encodings]
-    assert writes.live.times_ms == [at] * len(encodings)
+    assert np.concatenate(writes.live.times_ms).tolist() == [at] * len(encodings)
 
 
 def test_json_under_a_schema_needs_no_registry_and_the_others_name_the_option(ads, decide):
