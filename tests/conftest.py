@@ -5,10 +5,12 @@ import pytest
 
 from stream_matcher.local import Broker
 
+_KAFKA_FIXTURES = {"broker", "managed", "secured", "stack", "strict"}
+
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if {"broker", "managed"} & set(item.fixturenames):
+        if _KAFKA_FIXTURES & set(item.fixturenames):
             item.add_marker("kafka")
 
 

@@ -12,6 +12,8 @@ from tests.support import has_ended
 
 DEMO = [sys.executable, "-m", "stream_matcher", "demo"]
 
+pytestmark = pytest.mark.kafka
+
 
 def run_demo(*options):
     run = subprocess.run([*DEMO, "--periods=10", *options], capture_output=True, text=True)

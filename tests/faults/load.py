@@ -100,7 +100,7 @@ class Load:
         elif oddity < 0.002:
             impression["type"] = "unheard-of"
         elif oddity < 0.003:
-            impression["market"] = "unplanned"
+            impression |= {"market": "unplanned", "type": TYPES[0]}
         elif oddity < 0.004 and self.sent > 1000:  # a market's first period may be any number
             self._produce(rng.choice(["impressions", "outcomes"]), rng.choice(_BAD_RECORDS))
         is_retried = market is CAMPAIGNS and oddity > 0.98

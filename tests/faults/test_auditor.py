@@ -113,7 +113,7 @@ FORGERIES = {
     },
     "retries_are_duplicates": {
         CAMPAIGNS: [
-            lambda e: change_first(e.decisions, {"reason": "duplicate"}, reason="no_capacity"),
+            lambda e: change_first(e.decisions, {"position": None}, reason=None, position=PERIOD),
             lambda e: change_first(e.decisions, {"reason": "no_capacity"}, reason="duplicate"),
         ]
     },

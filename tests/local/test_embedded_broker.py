@@ -16,6 +16,8 @@ from tests.support import has_ended
 
 COMMAND = [sys.executable, "-m", "stream_matcher", "broker"]
 
+pytestmark = pytest.mark.kafka
+
 
 def begin(address, topic, value, **settings):
     producer = Producer({"bootstrap.servers": address, "transactional.id": topic, **settings})

@@ -37,7 +37,9 @@ def test_listed_prices_decide_as_the_table_does(market, feedback, backfill, monk
     types = some_unknown(draw_types(market, (4, size), rng), rng)
     periods, times_ms = np.arange(4 * size) // size, np.arange(4 * size) * DAY_MS // size
     listing, plain = Engine(made, feedback=feedback), Engine(made, feedback=feedback)
-    plain.graph = plain.graph._replace(overbooks=True)  # the same holds, but it never lists
+    plain.types.graph = plain.types.graph._replace(
+        overbooks=True
+    )  # the same holds, but it never lists
     was_listed = False
     for batch in np.array_split(np.arange(4 * size), 15):
         ours, theirs = (
@@ -45,7 +47,7 @@ def test_listed_prices_decide_as_the_table_does(market, feedback, backfill, monk
             for engine in (listing, plain)
         )
         np.testing.assert_array_equal(ours, theirs)
-        was_listed |= bool(listing.graph.cache[loop.CACHE_IS_VALID])
+        was_listed |= bool(listing.types.graph.cache[loop.CACHE_IS_VALID])
         for engine in (listing, plain):  # as outcomes do between batches
             engine.ledger.rule_room[::3] //= 2
     assert was_listed

@@ -81,8 +81,7 @@ def test_the_audit_can_fail(change, complaint):
 @pytest.mark.parametrize("policy", ["greedy", "sm"])
 def test_a_combination_that_the_forecast_never_saw_is_served(policy):
     matcher = Matcher(planned(policy))
-    # sm declines some at random, to make the budget last.
-    assert "air" in {matcher.decide("CA/tv", time="2026-03-27T10:00").advertiser for _ in range(9)}
+    assert matcher.decide("CA/desktop", time="2026-03-27T10:00").advertiser == "air"
     assert matcher.decide("CA", time="2026-03-27T10:00").reason == "unknown_type"
 
 

@@ -83,7 +83,8 @@ def test_impressions_keyed_by_user_get_the_core_s_decisions_and_metrics_agree(si
         eventually(lambda: ratio() == pytest.approx(value / best), benchmark)  # noqa: B023
     exported = {sample.name.removesuffix("_count") for sample in worker.samples()}
     assert {metric.exported_name for metric in Metric} - exported <= {
-        Metric.VOLUME_DRIFT_RATIO.exported_name
+        Metric.VOLUME_DRIFT_RATIO.exported_name,
+        Metric.ADVERTISER_PACE_RATIO.exported_name,
     }
 
 

@@ -54,7 +54,7 @@ def test_a_worker_exits_rather_than_commit_an_overspend(broker, tmp_path):
         site.decisions(1)
         site.send([{"market": "tiny", "type": "t"}])
         assert worker.process.wait(PATIENCE_S) == 1
-        assert "spent more than the capacity of advertiser 'acme'" in worker.log
+        assert "spent more than the capacity or budget of advertiser 'acme'" in worker.log
 
         site.start_worker()
         assert [d["reason"] for d in site.decisions(2)] == [None, "no_capacity"]

@@ -19,6 +19,8 @@ from stream_matcher.service.publish import publish
 from tests.service.harness import Site, eventually, run_command
 from tests.small_markets import HOUR_MS, impressions, tiny_plan
 
+pytestmark = pytest.mark.kafka
+
 
 @pytest.fixture
 def site(broker, tmp_path):

@@ -60,7 +60,8 @@ async def check_permissions(cluster: Cluster, metadata: Metadata) -> list[Findin
             resource = f"transactional ids that start with {connection.transactional_id('')}"
             findings.append(lacking("Write", resource, "the worker and `plan`"))
             break
-    if metadata.operations is not None and "DescribeConfigs" not in metadata.operations:
+    # Kafka lists our rights on the cluster only if we may Describe it, which nothing else needs.
+    if not await admin.broker_config(cluster):
         needed_by = "the worker and `check`, to see the brokers' settings"
         findings.append(lacking("DescribeConfigs", "cluster", needed_by, Level.WARNING))
     return findings

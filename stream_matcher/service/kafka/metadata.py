@@ -58,7 +58,6 @@ class Metadata:
     cluster_id: str
     brokers: dict[int, tuple[str, int]]  # those that are up
     controller: int
-    operations: frozenset[str] | None  # that we are allowed on the cluster, if the broker says
     topics: dict[str, Topic]
     failures: dict[str, KafkaFailure]  # of the other topics: missing, forbidden or badly named
     topic_operations: dict[str, frozenset[str] | None]  # as a topic's, but of missing ones too
@@ -85,7 +84,6 @@ async def read_metadata(send: Send, names: Iterable[str]) -> Metadata:
         cluster_id=response.cluster_id,
         brokers={node: (host, port) for node, host, port, *_ in response.brokers},
         controller=response.controller_id,
-        operations=name_operations(response.operations),
         topics=topics,
         failures=failures,
         topic_operations={row[1]: name_operations(row[6]) for row in response.topics},

@@ -34,6 +34,7 @@ def site(broker, tmp_path):
         yield running
 
 
+@pytest.mark.kafka
 def test_a_new_cluster_is_fit_and_stays_empty_until_its_settings_do_harm(tmp_path):
     harmful = {
         "transaction.max.timeout.ms": 60_000,
@@ -115,6 +116,7 @@ def test_internal_topics_of_different_sizes_are_a_problem(site):
     assert "it has 2 partitions" in finding.fact
 
 
+@pytest.mark.kafka
 def test_a_cluster_that_cannot_be_reached_is_not_fit():
     ran = run_command("check", "--broker", f"127.0.0.1:{free_port()}")
     assert ran.returncode == 1

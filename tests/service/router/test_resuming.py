@@ -5,6 +5,8 @@ import shutil
 import time
 from collections import Counter
 
+import pytest
+
 from stream_matcher.local import Broker, free_port
 from tests.service.harness import Site, eventually
 from tests.small_markets import tiny_plan
@@ -54,6 +56,7 @@ def test_an_offset_that_does_not_fit_loses_nothing_and_doubles_nothing(broker, t
         assert "impressions[3] is not the topic that the group's offset, 5, was for" in second.log
 
 
+@pytest.mark.kafka
 def test_new_records_at_the_offsets_of_a_lost_tail_are_no_repeats(tmp_path):
     """The input's partition is restored from a backup, while a worker runs."""
     data, backup, port = tmp_path / "kafka", tmp_path / "backup", free_port()
