@@ -1,5 +1,7 @@
 """The `stream-matcher` command, and how its failures reach the user."""
 
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -50,6 +52,9 @@ def cli() -> None:
 def main() -> None:
     # Nothing here needs threaded BLAS, whose idle threads only burn CPU.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make a great many objects that live for ever, and the collector would keep looking.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as after Ctrl-C
     _log_to_stderr()
     before_compiling.append(_say_that_it_compiles)

@@ -59,8 +59,7 @@ def read_delimited(
     table = Table(path, header, wanted, options)
     yield table.opening()
     rest = (header.first_row, "".join(lines[header.first_row - start :]))
-    for numbers, records in _parse(path, chain([rest], blocks), header.delimiter or ONE_COLUMN):
-        yield table.rows(numbers, records)
+    yield from _parse(path, chain([rest], blocks), header.delimiter or ONE_COLUMN, table)
 
 
 def _split_line(line: str, delimiter: str) -> list[str]:
@@ -77,16 +76,19 @@ def _refuse_other_format(path: Path, opening: str) -> None:
             raise InputError(f"{path}: this is {what}") from None
 
 
-def _parse(
-    path: Path, blocks: Blocks, delimiter: str
-) -> Iterator[tuple[Sequence[int], list[list[str]]]]:
-    """Yield each block's records and their first lines. One in open quotes waits for the next."""
+def _parse(path: Path, blocks: Blocks, delimiter: str, table: Table) -> Iterator[Rows]:
+    """Yield each block's rows. One in open quotes waits for the next block."""
     waiting, waiting_line = "", 0
     for line, text in blocks:
         if waiting:
             line, text = waiting_line, waiting + text
         elif not text.strip():
             continue
+        elif columns := _split_plainly(text, delimiter):
+            rows = table.plain_rows(range(line, line + len(columns[0])), columns)
+            if rows is not None:
+                yield rows
+                continue
         lines = split_lines(text)
         records, failure = _split_records(lines, delimiter)
         if "expected after" in failure:
@@ -96,7 +98,7 @@ def _parse(
         if len(records) != len(lines):
             spans = (1 + count_line_ends(" ".join(record)) for record in records)
             starts = list(accumulate(spans, initial=line))
-        yield starts[:-1], records
+        yield table.rows(starts[:-1], records)
         waiting, waiting_line = "".join(lines[starts[-1] - line :]), starts[-1]
         if failure and "end of data" not in failure:
             raise error_at(path, waiting_line, _explain(failure, waiting))
@@ -104,6 +106,22 @@ def _parse(
             raise error_at(path, waiting_line, f"the row has over {MAX_LINE_LENGTH:,} characters")
     if waiting:
         raise error_at(path, waiting_line, f"a quote is never closed in {quoted(waiting)}")
+
+
+def _split_plainly(text: str, delimiter: str) -> list[list[str]] | None:
+    """The columns of a block that has no quotes or comments, and as many cells on each line."""
+    text = text.replace("\r\n", "\n") if "\r" in text else text
+    if delimiter == " " or not text.endswith("\n") or any(mark in text for mark in '"#`\r\0'):
+        return None
+    half_limit = csv.field_size_limit() // 2
+    if any("\n" not in text[at : at + half_limit] for at in range(0, len(text), half_limit)):
+        return None
+    # Each line's end becomes a cell, so that a line of another width shows.
+    cells = text.replace("\n", f"{delimiter}\n{delimiter}").split(delimiter)[:-1]
+    step, count = cells.index("\n") + 1, text.count("\n")
+    if len(cells) != step * count or cells[step - 1 :: step] != ["\n"] * count:
+        return None
+    return [cells[index::step] for index in range(step - 1)]
 
 
 def _split_records(lines: list[str], delimiter: str) -> tuple[list[list[str]], str]:

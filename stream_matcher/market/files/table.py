@@ -1,7 +1,8 @@
 """Turns the rows under a header into fields, past padding, comments, totals and empty rows."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
 from operator import itemgetter
 from typing import Any
 
@@ -48,16 +49,35 @@ class Table:
             kept = [row for row in range(len(records)) if self._is_data(lines[row], records[row])]
             records = [self._fit(lines[row], records[row]) for row in kept]
             lines = [lines[row] for row in kept]
+
+        def column(name: str, index: int) -> list[Any]:
+            if typed and not is_id(name):
+                return [typed[line][index] for line in lines]
+            return list(map(str.strip, map(itemgetter(index), records)))
+
+        return self._without_totals(self._fields(lines, column), records)
+
+    def plain_rows(self, lines: Sequence[int], columns: list[list[str]]) -> Rows | None:
+        """The same as `rows`, with no object for a row. None if any row may be more than data."""
+        names, last = self._header.names, self._needed - 1
+        if len(columns) != len(names):
+            return None
+        stripped = cache(lambda index: list(map(str.strip, columns[index])))
+        if not all(stripped(0)) or names[last] in stripped(last):
+            return None
+        rows = self._fields(lines, lambda _, index: stripped(index))
+        return rows if self._has_required(rows) else None
+
+    def _fields(self, lines: Sequence[int], column: Callable[[str, int], list[Any]]) -> Rows:
         rows = Rows(self._origin, lines, {}, self._header.delimiter)
         for name, indices in self._places.items():
-            parts: list[list[Any]]
-            if typed and not is_id(name):
-                parts = [[typed[line][index] for line in lines] for index in indices]
-            else:
-                parts = [list(map(str.strip, map(itemgetter(index), records))) for index in indices]
-            parts = list(map(_ids, parts)) if is_id(name) else parts
+            parts = [column(name, index) for index in indices]
+            parts = list(map(_ids if is_id(name) else list, parts))
             rows.cells[name] = make_column(rows, name, parts, self._options)
-        return self._without_totals(rows, records)
+        return rows
+
+    def _has_required(self, rows: Rows) -> bool:
+        return all(all(rows.cells[name]) for name in self._required)
 
     def _is_regular(self, records: Records) -> bool:
         """Whether all are plainly data, with as many cells as the header has."""
@@ -100,7 +120,7 @@ class Table:
 
     def _without_totals(self, rows: Rows, records: Records) -> Rows:
         """A row that is called a total and lacks a required field can be nothing else."""
-        if all(all(rows.cells[name]) for name in self._required):
+        if self._has_required(rows):
             return rows
         is_kept = [
             all(rows.cells[name][row] not in (None, "") for name in self._required)

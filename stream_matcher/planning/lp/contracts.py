@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from stream_matcher.market.contracts import (
     BUDGET,
@@ -127,8 +128,6 @@ def _solve_as_flow(lp: _Lp, aim: Floats, weight: Floats, probability: Floats) ->
 
 def _solve_by_highs(lp: _Lp, aim: Floats) -> Floats:
     """Beside each f, it has a variable for what each advertiser has spent of a total so far."""
-    from scipy import sparse  # slow to import
-
     from stream_matcher.planning.lp.linear import maximize
 
     periods, _, advertisers = lp.limits.shape
@@ -138,12 +137,12 @@ def _solve_by_highs(lp: _Lp, aim: Floats) -> Floats:
     limits = (lp.limits / np.array([1, scale, 1, scale])[:, None]).transpose(1, 0, 2)
 
     def sums(rows: Ints, entries: Floats, size: int) -> object:
-        return sparse.csr_array((entries, (rows, np.arange(count))), (size, count))
+        return scipy.sparse.csr_array((entries, (rows, np.arange(count))), (size, count))
 
     account = lp.period * advertisers + lp.advertiser
     matches, money = sums(account, lp.probability, accounts), sums(account, gain / scale, accounts)
-    growth = sparse.eye_array(accounts, k=-advertisers) - sparse.eye_array(accounts)
-    matrix = sparse.block_array(
+    growth = scipy.sparse.eye_array(accounts, k=-advertisers) - scipy.sparse.eye_array(accounts)
+    matrix = scipy.sparse.block_array(
         [
             [sums(lp.source, np.ones(count), len(lp.supply)), None, None],
             [matches, None, None],

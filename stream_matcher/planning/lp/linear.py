@@ -4,8 +4,7 @@ import warnings
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import OptimizeWarning, linprog
+import scipy  # which loads a part only when it is used
 
 from stream_matcher.market.money import in_currency
 from stream_matcher.numerics.arrays import Flags, Floats
@@ -20,8 +19,10 @@ def max_value_offers(lp: Problem, spenders: Flags | None = None) -> Floats:
     if spenders is not None and lp.market.contracts is not None:
         budgets = in_currency(lp.market.contracts.budget[spenders])
         shape = len(spenders), len(lp.edges)
-        spend = sparse.csr_array((lp.gain / scale, (lp.advertiser, np.arange(shape[1]))), shape)
-        matrix = sparse.vstack([matrix, spend[np.flatnonzero(spenders)]])
+        spend = scipy.sparse.csr_array(
+            (lp.gain / scale, (lp.advertiser, np.arange(shape[1]))), shape
+        )
+        matrix = scipy.sparse.vstack([matrix, spend[np.flatnonzero(spenders)]])
         limits = np.append(limits, budgets / scale)
     return maximize(lp.gain / scale, matrix, limits)
 
@@ -32,7 +33,7 @@ def vertex_constraints(lp: Problem) -> tuple[Any, Floats]:
     rows = np.concatenate([lp.type, len(lp.rate) + lp.advertiser])
     columns = np.tile(np.arange(len(lp.edges)), 2)
     entries = np.concatenate([np.ones(len(lp.edges)), lp.probability])
-    return sparse.csc_array((entries, (rows, columns)), (len(limits), len(lp.edges))), limits
+    return scipy.sparse.csc_array((entries, (rows, columns)), (len(limits), len(lp.edges))), limits
 
 
 def central_optimum(matrix: Any, limits: Floats, highest: Floats) -> Floats:
@@ -41,7 +42,9 @@ def central_optimum(matrix: Any, limits: Floats, highest: Floats) -> Floats:
     Unlike a corner, that breaks few of the rows that are yet to be added.
     """
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", OptimizeWarning)  # that it passes on HiGHS's own option
+        warnings.simplefilter(
+            "ignore", scipy.optimize.OptimizeWarning
+        )  # that it passes on HiGHS's own option
         return maximize(
             gain=np.ones(len(highest)),
             matrix=matrix,
@@ -52,7 +55,7 @@ def central_optimum(matrix: Any, limits: Floats, highest: Floats) -> Floats:
 
 
 def maximize(gain: Floats, matrix: Any, limits: Floats, **details: Any) -> Floats:
-    result = linprog(-gain, A_ub=matrix, b_ub=limits, method="highs-ipm", **details)
+    result = scipy.optimize.linprog(-gain, A_ub=matrix, b_ub=limits, method="highs-ipm", **details)
     if not result.success:
         raise RuntimeError(f"the LP was not solved: {result.message}")
     f: Floats = np.maximum(result.x, 0.0)

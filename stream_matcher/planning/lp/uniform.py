@@ -4,7 +4,7 @@ import logging
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from stream_matcher.market.model import Market
 from stream_matcher.numerics.arrays import Floats, Ints
@@ -35,7 +35,7 @@ def solve_uniform_lp(market: Market) -> Solution:
         feasible = f / overload[lp.advertiser]
         if feasible.sum() >= f.sum() * (1 - _GAP):
             break
-        matrix, limits = sparse.vstack([matrix, rows]), np.append(limits, row_limits)
+        matrix, limits = scipy.sparse.vstack([matrix, rows]), np.append(limits, row_limits)
     else:
         gap = 1 - feasible.sum() / f.sum()
         logging.getLogger(__name__).warning("sm-uniform's LP is up to %.1e short of its best", gap)
@@ -71,7 +71,9 @@ def _broken_rows(lp: Problem, f: Floats) -> tuple[Any, Floats, Floats]:
     lengths = last - first[last] + 1
     starts = np.append(0, np.cumsum(lengths))
     members = np.arange(starts[-1]) + np.repeat(first[last] - starts[:-1], lengths)
-    rows = sparse.csr_array(((taken / rate)[members], order[members], starts), (len(last), len(f)))
+    rows = scipy.sparse.csr_array(
+        ((taken / rate)[members], order[members], starts), (len(last), len(f))
+    )
     return rows, limit[last], overload
 
 

@@ -3,8 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from stream_matcher.market.model import Market
 from stream_matcher.matching.rules.copies import ADVERTISER, DUMMY, Copies
@@ -79,5 +78,7 @@ def _components(copies: Copies) -> Indices:
     rows, slots = np.nonzero(advertiser != DUMMY)
     size = len(advertiser) + int(copies.advertiser_start[-1])
     links = np.ones(len(rows)), (rows, len(advertiser) + advertiser[rows, slots])
-    labels: Indices = connected_components(coo_array(links, (size, size)), directed=False)[1]
+    labels: Indices = scipy.sparse.csgraph.connected_components(
+        scipy.sparse.coo_array(links, (size, size)), directed=False
+    )[1]
     return labels[: len(advertiser)].astype(np.int32)
