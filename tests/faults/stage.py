@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from stream_matcher.local import free_port
+from stream_matcher.matching.plan import format_version
 from stream_matcher.service import topics
 from tests.faults.evidence import collect, open_topic
 from tests.faults.launcher import Launched
@@ -143,7 +144,8 @@ class Stage:
             self.start_worker(disk=host.disk if keep_disk else None)
 
     def open_all_markets(self):
-        """Adds the markets with settings that the release did not have."""
+        """Adds the markets with settings that the release did not have, once it is gone."""
+        self._release = None
         for market in MARKETS:
             if market not in self.markets:
                 self.site.publish(self.next_plan(market))
@@ -173,7 +175,9 @@ class Stage:
         self.wait_for(lambda: self._watch.has_passed(now_s), "deciding on every shard")
 
     def next_plan(self, market):
-        return market.plan(self._market_rate, next(self._editions[market]))
+        """While workers of the release run, it is one that they can read."""
+        plans = (market.plan(self._market_rate, edition) for edition in self._editions[market])
+        return next(plan for plan in plans if not self._release or format_version(plan) == 1)
 
     def kill_planner(self, plan, step):
         traps, log_file = Traps(self._folder / "planner-traps"), self._folder / "planner.log"
