@@ -18,7 +18,7 @@ USER 10001
 WORKDIR /tmp
 # Compiles the hot loops into /tmp/.cache. On another kind of CPU, a worker compiles them again
 # before it joins its group.
-RUN python -m stream_matcher.service.warm_up \
+RUN python -m stream_matcher.service.worker.warm_up \
     && stream-matcher generate demo --edges 100 --periods 1 --out warm-up \
     && stream-matcher replay warm-up warm-up/arrivals.csv --report warm-up/report.html \
     && rm -r warm-up

@@ -20,9 +20,9 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from stream_matcher.market.history import periods_of
+from stream_matcher.logs.history import periods_of
 from stream_matcher.market.money import in_currency
-from stream_matcher.matching.traffic import cumulative_shares
+from stream_matcher.matching.rules.traffic import cumulative_shares
 
 MSVV, MIRROR, PID, FIXED = range(4)
 SOLVES = 24

@@ -22,8 +22,8 @@ from stream_matcher.cli.output import print_table
 from stream_matcher.evaluation.estimate import estimate
 from stream_matcher.evaluation.generate import advertising, draw_log
 from stream_matcher.evaluation.replay import replay
-from stream_matcher.market.logs import read_log
-from stream_matcher.market.writing import write_market
+from stream_matcher.logs.reading import read_log
+from stream_matcher.sheets.writing import write_market
 
 VISIT_DAYS = 28, 112  # to train on, and to test on
 

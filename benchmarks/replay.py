@@ -24,11 +24,11 @@ def write_inputs(folder: Path, logs: dict[Path, int]) -> None:
     import numpy as np
 
     from stream_matcher.evaluation.generate import advertising
+    from stream_matcher.logs.reading import LogBatch
+    from stream_matcher.logs.writing import LogWriter
     from stream_matcher.market.events import NO_PERIOD
-    from stream_matcher.market.log_writer import LogWriter
-    from stream_matcher.market.logs import LogBatch
-    from stream_matcher.market.times import DAY_MS
-    from stream_matcher.market.writing import write_market
+    from stream_matcher.sheets.writing import write_market
+    from stream_matcher.times.grammar import DAY_MS
 
     market = advertising(40_000, seed=0, impressions=ROWS_IN_A_DAY, daily=True)
     write_market(market, folder)

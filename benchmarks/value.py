@@ -23,11 +23,11 @@ from stream_matcher.evaluation.generate import advertising, demo
 from stream_matcher.evaluation.optimum import Hindsight
 from stream_matcher.evaluation.simulate import simulate
 from stream_matcher.market.model import Settings
-from stream_matcher.market.times import DAY_MS
-from stream_matcher.matching.engine import Engine
+from stream_matcher.matching.loop.engine import Engine
 from stream_matcher.numerics.ahead import usable_cores
 from stream_matcher.planning.planner import Planner
 from stream_matcher.planning.trials import Trial, draw_arrivals, draw_types
+from stream_matcher.times.grammar import DAY_MS
 
 # Market, multiple of its rates and capacities, trials, and the best of the 16 algorithms in Huang,
 # Lee, Lu and Shu, Online Matching Meets Sampling Without Replacement (arXiv 2410.06868).

@@ -16,7 +16,7 @@ from aiokafka import AIOKafkaProducer
 from aiokafka.errors import KafkaError
 
 from stream_matcher import InputError, Market
-from stream_matcher.market.times import window
+from stream_matcher.times.windows import window
 
 TICK_S = 0.1
 NUMBERED_PERIOD_MS = 60_000  # for a market that has no period length

@@ -14,14 +14,14 @@ import numpy as np
 
 from stream_matcher.errors import InputError
 from stream_matcher.market import model
-from stream_matcher.market.events import MAX_PERIOD, NO_PERIOD, NO_TIME, Decision
-from stream_matcher.market.files.options import FileOptions
-from stream_matcher.market.reading import read_market
-from stream_matcher.market.times import parse_time
-from stream_matcher.matching import plan as plan_model
-from stream_matcher.matching.state import Limits, MarketState
+from stream_matcher.market.events import MAX_PERIOD, NO_PERIOD, Decision
+from stream_matcher.matching.bookkeeper import Limits, MarketState
+from stream_matcher.matching.plan import model as plan_model
 from stream_matcher.planning import planner
 from stream_matcher.planning.storage import read_plan, write_plan
+from stream_matcher.sheets.reading import read_market
+from stream_matcher.tables.options import FileOptions
+from stream_matcher.times.grammar import NO_TIME, parse_time
 
 Public = TypeVar("Public")
 

@@ -23,9 +23,6 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from stream_matcher.market.events import Decision
 from stream_matcher.options.worker import deployment
 from stream_matcher.service.clock import now_ms
-from stream_matcher.service.faust.application import MatcherApp
-from stream_matcher.service.router.router import FetchedBatch
-from stream_matcher.service.shard.runner import RoutedBatch
 from stream_matcher.service.topics import (
     CHANGELOG,
     DEAD_LETTERS,
@@ -36,7 +33,10 @@ from stream_matcher.service.topics import (
     ROUTED,
     SETTLEMENTS,
 )
-from stream_matcher.service.worker import Worker
+from stream_matcher.service.worker.faust.application import MatcherApp
+from stream_matcher.service.worker.router.router import FetchedBatch
+from stream_matcher.service.worker.shard.runner import RoutedBatch
+from stream_matcher.service.worker.worker import Worker
 
 __all__ = ["app", "decide", "markets"]
 

@@ -20,7 +20,7 @@ from benchmarks.service.turns import Entry, take_turns, warm_up
 from stream_matcher import Market, plan
 from stream_matcher.evaluation.generate import advertising
 from stream_matcher.local import Broker
-from stream_matcher.matching.plan import renamed
+from stream_matcher.matching.plan.model import renamed
 from stream_matcher.planning.storage import write_plan
 from stream_matcher.service import topics
 

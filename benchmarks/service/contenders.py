@@ -17,11 +17,11 @@ import psutil
 from stream_matcher.local import free_port
 from stream_matcher.local.tether import TetheredProcess
 from stream_matcher.service import topics
+from stream_matcher.service.client.publish import publish
 from stream_matcher.service.connection import Connection
 from stream_matcher.service.kafka.cluster import LATEST
 from stream_matcher.service.kafka.reader import Reader
 from stream_matcher.service.kafka.writer import Outbox, produce
-from stream_matcher.service.publish import publish
 
 PEERS = {"bare loop": "bare", "Quix Streams": "quix", "tutorial Faust": "tutorial_faust"}
 STREAMS = "Kafka Streams"

@@ -22,7 +22,7 @@ from stream_matcher import plan as make_plan
 from stream_matcher.evaluation.generate import publisher
 from stream_matcher.market.contracts import Contracts
 from stream_matcher.market.money import budget_in_units, in_currency
-from tests.service.codecs.registry_server import RegistryServer
+from tests.service.formats.codecs.registry_server import RegistryServer
 
 OWN = "our own JSON"
 

@@ -11,13 +11,8 @@ import click
 from stream_matcher.cli.file_options import file_and_log_options
 from stream_matcher.cli.inputs import check_outputs, reading_log
 from stream_matcher.errors import InputError
-from stream_matcher.market.files.options import (
-    CONTRACT_FIELDS,
-    MARKET_FIELDS,
-    MARKET_FILES,
-    FileOptions,
-)
 from stream_matcher.options.common import json_option
+from stream_matcher.tables.options import CONTRACT_FIELDS, MARKET_FIELDS, MARKET_FILES, FileOptions
 
 if TYPE_CHECKING:
     from stream_matcher.evaluation.estimate import Estimate
@@ -27,7 +22,7 @@ _PATH = click.Path(path_type=Path)
 
 
 def _length_ms(_: click.Context, __: click.Parameter, text: str | None) -> int | None:
-    from stream_matcher.market.settings_file import parse_duration
+    from stream_matcher.sheets.settings_file import parse_duration
 
     try:
         return None if text is None else parse_duration(text)
@@ -74,9 +69,9 @@ def command(
     """Copy a market, with its rates, profile and history taken from a log."""
     from stream_matcher.cli.output import print_json
     from stream_matcher.evaluation.estimate import estimate
-    from stream_matcher.market.folder import holds_market
-    from stream_matcher.market.reading import read_market, read_name_and_settings
-    from stream_matcher.market.writing import write_market
+    from stream_matcher.sheets.folder import holds_market
+    from stream_matcher.sheets.reading import read_market, read_name_and_settings
+    from stream_matcher.sheets.writing import write_market
 
     check_outputs([out, *(out / name for name in MARKET_FILES)], inputs=[source, log])
     market = read_market(source, files, with_forecast=False)
@@ -99,8 +94,8 @@ def command(
 
 def _files_to_copy(source: Path, market: Market, options: FileOptions) -> dict[str, Path]:
     """Copies keep the user's other columns, but a file that needs options is written clean."""
-    from stream_matcher.market.folder import find_files
-    from stream_matcher.market.tables import columns_of_edges
+    from stream_matcher.sheets.folder import find_files
+    from stream_matcher.sheets.tables import columns_of_edges
 
     is_mapped = not options.columns.keys().isdisjoint((*MARKET_FIELDS, *CONTRACT_FIELDS))
     spelling = (

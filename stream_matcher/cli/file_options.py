@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
-from stream_matcher.market.files.options import FileOptions
 from stream_matcher.options.common import Command, setting
+from stream_matcher.tables.options import FileOptions
 
 _MARKS = {"point": ".", "comma": ","}
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}

@@ -5,8 +5,8 @@ from pathlib import Path
 import click
 
 from stream_matcher.errors import InputError
-from stream_matcher.market.files.options import MARKET_FILES
 from stream_matcher.options.common import json_option, seed_option
+from stream_matcher.tables.options import MARKET_FILES
 
 KINDS = (
     "advertising",
@@ -88,8 +88,8 @@ def command(
     from stream_matcher.cli.output import print_json
     from stream_matcher.evaluation import generate
     from stream_matcher.evaluation.generate.traffic import MAX_IN_VISITS
-    from stream_matcher.market.log_writer import LogWriter
-    from stream_matcher.market.writing import write_market
+    from stream_matcher.logs.writing import LogWriter
+    from stream_matcher.sheets.writing import write_market
 
     if kind != "advertising" and (clicks or daily or (impressions and kind != "publisher")):
         raise InputError("--impressions, --clicks and --daily apply only to the kind advertising")

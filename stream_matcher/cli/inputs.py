@@ -11,12 +11,12 @@ import click
 from click.core import ParameterSource
 
 from stream_matcher.errors import InputError
-from stream_matcher.market.files.options import FileOptions
+from stream_matcher.tables.options import FileOptions
 
 if TYPE_CHECKING:
-    from stream_matcher.market.logs import LogBatch
+    from stream_matcher.logs.reading import LogBatch
     from stream_matcher.market.model import Market
-    from stream_matcher.matching.plan import Plan
+    from stream_matcher.matching.plan.model import Plan
 
 
 def load_or_plan(
@@ -32,8 +32,8 @@ def load_or_plan(
 
     from rich.console import Console
 
-    from stream_matcher.market.reading import read_market
     from stream_matcher.planning.planner import DEFAULT_POLICY, plan
+    from stream_matcher.sheets.reading import read_market
 
     market = read_market(path, files)
     policy = policy or DEFAULT_POLICY
@@ -45,7 +45,7 @@ def load_or_plan(
 
 def _compile_rules_meanwhile(helpers: ExitStack) -> None:
     """If the planner must be compiled, other cores compile the rules that `auto` will compare."""
-    from stream_matcher.matching.warm_up import RULE_JOBS
+    from stream_matcher.matching.loop.warm_up import RULE_JOBS
     from stream_matcher.numerics import ahead
 
     @cache
@@ -70,7 +70,7 @@ def _refuse_changes(path: Path, stored: "Plan", **options: object) -> None:
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:
     """Refuse to write over a command's own input, or twice to one file."""
-    from stream_matcher.market.folder import find_files
+    from stream_matcher.sheets.folder import find_files
 
     taken = {file.resolve() for path in inputs for file in (path, *find_files(path).values())}
     for output in filter(None, outputs):
@@ -85,7 +85,7 @@ def reading_log(
 ) -> Iterator[Iterator["LogBatch"]]:
     """A log's batches, under a progress bar. Most mistakes show before the block is entered."""
     from stream_matcher.cli.output import progress_bar
-    from stream_matcher.market.logs import read_log
+    from stream_matcher.logs.reading import read_log
 
     with progress_bar(label, log.stat().st_size if log.is_file() else None) as advance:
         batches = read_log(log, market, files, advance, keep_counts=keep_counts)

@@ -13,7 +13,7 @@ import click
 
 from stream_matcher.errors import InputError, ServiceError
 from stream_matcher.numerics.ahead import before_compiling
-from stream_matcher.service.logs import quiet_kafka_library
+from stream_matcher.service.kafka.quiet import quiet_kafka_library
 
 # Each is a module with a `command`. They import the heavy packages only when they run.
 COMMANDS = (

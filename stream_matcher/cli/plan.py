@@ -10,7 +10,6 @@ import click
 
 from stream_matcher.cli.file_options import file_options
 from stream_matcher.cli.inputs import check_outputs, load_or_plan
-from stream_matcher.market.files.options import FileOptions
 from stream_matcher.options.broker import broker_options
 from stream_matcher.options.common import (
     backfill_option,
@@ -20,10 +19,11 @@ from stream_matcher.options.common import (
     setting,
 )
 from stream_matcher.service.connection import Connection
+from stream_matcher.tables.options import FileOptions
 
 if TYPE_CHECKING:
     from stream_matcher.evaluation.outlook import Backtest, Expectation
-    from stream_matcher.matching.plan import Plan
+    from stream_matcher.matching.plan.model import Plan
 
 
 @click.command("plan")
@@ -54,10 +54,10 @@ def command(
     MARKET is a folder, an edges file, or a file from `plan --out`.
     """
     from stream_matcher.cli.output import print_json
-    from stream_matcher.market.files.output import replacing
-    from stream_matcher.market.settings_file import check_market_name
-    from stream_matcher.matching.plan import renamed
-    from stream_matcher.matching.plan_file import encode_plan
+    from stream_matcher.matching.plan.file import encode_plan
+    from stream_matcher.matching.plan.model import renamed
+    from stream_matcher.sheets.settings_file import check_market_name
+    from stream_matcher.tables.output import replacing
 
     if name is not None:
         check_market_name(name)
@@ -94,7 +94,7 @@ def _outlook(plan: "Plan", as_json: bool) -> tuple["Expectation | None", "Backte
 
 
 def _publish(connection: Connection, plan: "Plan") -> None:
-    from stream_matcher.service.publish import publish
+    from stream_matcher.service.client.publish import publish
 
     if plan.market.settings.period_ms is None:
         logging.getLogger(__name__).warning(

@@ -12,7 +12,7 @@ from stream_matcher.options.common import NumberRange, json_option, setting
 from stream_matcher.service.connection import Connection
 
 if TYPE_CHECKING:
-    from stream_matcher.market.logs import LogBatch
+    from stream_matcher.logs.reading import LogBatch
 
 
 @click.command("record")
@@ -46,8 +46,8 @@ def command(
 ) -> None:
     """Save a market's live impressions as a log, in the order decided."""
     from stream_matcher.cli.output import print_json, progress_bar
-    from stream_matcher.market.log_writer import LogWriter
-    from stream_matcher.service.record import find_decisions, record
+    from stream_matcher.logs.writing import LogWriter
+    from stream_matcher.service.client.record import find_decisions, record
 
     start = find_decisions(connection, market, from_now=from_now)  # before the file is emptied
     count = 0

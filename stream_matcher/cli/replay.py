@@ -14,7 +14,6 @@ import click
 from stream_matcher.cli.file_options import file_and_log_options
 from stream_matcher.cli.inputs import check_outputs, load_or_plan, reading_log
 from stream_matcher.errors import InputError
-from stream_matcher.market.files.options import FileOptions
 from stream_matcher.options.broker import broker_options
 from stream_matcher.options.common import (
     NumberRange,
@@ -23,12 +22,13 @@ from stream_matcher.options.common import (
     policy_option,
     seed_option,
 )
+from stream_matcher.tables.options import FileOptions
 
 if TYPE_CHECKING:
     from stream_matcher.evaluation.replay import Decider, Replay
     from stream_matcher.evaluation.scoring import Standing
     from stream_matcher.market.events import Decision
-    from stream_matcher.matching.plan import Plan
+    from stream_matcher.matching.plan.model import Plan
     from stream_matcher.service.connection import Connection
 
 _PRINTED_PERIODS = 14
@@ -110,7 +110,7 @@ def command(
 
 @contextmanager
 def _outputs(*paths: Path | None) -> Iterator[list[BinaryIO | None]]:
-    from stream_matcher.market.files.output import replacing
+    from stream_matcher.tables.output import replacing
 
     with ExitStack() as stack:
         opened = [stack.enter_context(replacing(path)) if path else None for path in paths]
@@ -128,7 +128,7 @@ def _decider(connection: Connection | None, plan: Plan) -> Iterator[Decider | No
     if connection is None:
         yield None
         return
-    from stream_matcher.service.replay import decide_through_broker
+    from stream_matcher.service.client.replay import decide_through_broker
 
     with ExitStack() as stack:  # closing the generator retires the replay's market
         yield lambda batches: stack.enter_context(
@@ -139,7 +139,7 @@ def _decider(connection: Connection | None, plan: Plan) -> Iterator[Decider | No
 def _writer(path: Path | None, file: BinaryIO | None) -> Callable[[list[Decision]], int] | None:
     from msgspec.json import Encoder
 
-    from stream_matcher.market.files.output import packed_for
+    from stream_matcher.tables.output import packed_for
 
     if path is None or file is None:
         return None

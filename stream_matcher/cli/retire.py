@@ -15,7 +15,7 @@ from stream_matcher.service.connection import Connection
 def command(name: str, as_json: bool, connection: Connection) -> None:
     """Remove a market's plan, state and metrics."""
     from stream_matcher.cli.output import print_json
-    from stream_matcher.service.publish import retire
+    from stream_matcher.service.client.publish import retire
 
     if not name:  # as from a shell variable that is not set
         raise InputError("the market's NAME is empty")

@@ -8,8 +8,8 @@ import click
 
 from stream_matcher.cli.file_options import file_options
 from stream_matcher.cli.inputs import check_outputs
-from stream_matcher.market.files.options import FileOptions
 from stream_matcher.options.common import backfill_option, json_option, seed_option, setting
+from stream_matcher.tables.options import FileOptions
 
 if TYPE_CHECKING:
     from stream_matcher.evaluation.simulate import PolicyResult, Simulation
@@ -72,10 +72,10 @@ def command(
     from stream_matcher.cli.output import print_json, progress_bar
     from stream_matcher.evaluation.report import render_simulation
     from stream_matcher.evaluation.simulate import simulate
-    from stream_matcher.market.files.output import replacing
-    from stream_matcher.market.reading import read_market
     from stream_matcher.numerics.ahead import usable_cores
     from stream_matcher.planning.planner import DEFAULT_POLICY
+    from stream_matcher.sheets.reading import read_market
+    from stream_matcher.tables.output import replacing
 
     check_outputs([report], inputs=[market])
     with ExitStack() as stack:

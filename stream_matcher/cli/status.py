@@ -17,7 +17,7 @@ from stream_matcher.service.connection import Connection
 def command(market: str | None, as_json: bool, connection: Connection) -> None:
     """Show each market's plan and period, and its advertisers' spend."""
     from stream_matcher.cli.output import print_json
-    from stream_matcher.service.status import read_status
+    from stream_matcher.service.client.status import read_status
 
     markets = read_status(connection, market)
     if market is not None and not markets:

@@ -9,7 +9,7 @@ import click
 from stream_matcher.options.broker import broker_options
 from stream_matcher.options.worker import set_deployment, worker_options
 from stream_matcher.service.connection import Connection
-from stream_matcher.service.settings import WorkerSettings
+from stream_matcher.service.worker.settings import WorkerSettings
 
 
 @click.command("worker")

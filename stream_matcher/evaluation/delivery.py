@@ -10,8 +10,8 @@ from stream_matcher.market.contracts import NO_END_MS, NO_START_MS, TOTAL_CAPACI
 from stream_matcher.market.flights import Calendar
 from stream_matcher.market.model import MAX_CAPACITY, Market
 from stream_matcher.market.money import UNITS_PER_CURRENCY
-from stream_matcher.market.times import format_time
 from stream_matcher.numerics.arrays import Floats, Ints
+from stream_matcher.times.grammar import format_time
 
 Row = dict[str, object]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_matcher.market.model import Market
-from stream_matcher.matching.traffic import cumulative_shares, share_due, volume_ratio
+from stream_matcher.matching.rules.traffic import cumulative_shares, share_due, volume_ratio
 from stream_matcher.numerics.arrays import Floats, Ints
 
 # Fewer impressions than this say nothing about the mix.

@@ -15,13 +15,13 @@ import numpy as np
 
 from stream_matcher.errors import InputError
 from stream_matcher.evaluation.history_recorder import HistoryRecorder
+from stream_matcher.logs.history import HistoryRows, periods_of
+from stream_matcher.logs.reading import LogBatch
 from stream_matcher.market.events import NO_PERIOD
-from stream_matcher.market.history import HistoryRows, periods_of
-from stream_matcher.market.logs import LogBatch
 from stream_matcher.market.model import Market, build_market
-from stream_matcher.market.times import DAY_MS
-from stream_matcher.matching.dedupe import RecentIds
+from stream_matcher.matching.state.dedupe import RecentIds
 from stream_matcher.numerics.arrays import Flags, Floats, Ints
+from stream_matcher.times.grammar import DAY_MS
 
 MAX_NEW_TYPES = 100_000
 MAX_COMBINATIONS = 1_000_000  # in their place, for a market with targeting

@@ -8,7 +8,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from stream_matcher.market.history import HistoryRows
+from stream_matcher.logs.history import HistoryRows
 from stream_matcher.numerics.arrays import Ints
 
 MAX_ROWS = 250_000

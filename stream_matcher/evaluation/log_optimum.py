@@ -9,7 +9,7 @@ import numpy as np
 from stream_matcher.evaluation.optimum import Hindsight
 from stream_matcher.market.flights import Calendar
 from stream_matcher.market.model import Market
-from stream_matcher.matching.graph import MAX_ADDED_EDGES, UNKNOWN, TypeTable
+from stream_matcher.matching.loop.graph import MAX_ADDED_EDGES, UNKNOWN, TypeTable
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.planning.lp.contracts import Stretch, best_values
 

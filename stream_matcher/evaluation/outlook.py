@@ -10,7 +10,7 @@ from stream_matcher.evaluation.delivery import Delivery, allowed_in
 from stream_matcher.evaluation.optimum import Hindsight
 from stream_matcher.market.flights import Calendar
 from stream_matcher.market.model import Market
-from stream_matcher.matching.plan import Plan
+from stream_matcher.matching.plan.model import Plan
 from stream_matcher.matching.rules.greedy import GreedyRule
 from stream_matcher.numerics.arrays import Floats
 from stream_matcher.planning.flights import best_over_flights

@@ -11,18 +11,18 @@ import numpy as np
 from stream_matcher.errors import InputError, ServiceError
 from stream_matcher.evaluation.delivery import Delivery, allowed_in
 from stream_matcher.evaluation.scoring import Sales, Score, Scorer
-from stream_matcher.market.events import NO_PERIOD, NO_TIME, Decision
+from stream_matcher.logs.reading import LogBatch
+from stream_matcher.market.events import NO_PERIOD, Decision
 from stream_matcher.market.flights import Calendar
-from stream_matcher.market.logs import LogBatch
 from stream_matcher.market.model import Market
-from stream_matcher.market.times import format_time, parse_time
-from stream_matcher.matching import loop
 from stream_matcher.matching.decisions import DecisionWriter
-from stream_matcher.matching.engine import NOBODY, Decided, Engine
-from stream_matcher.matching.plan import Plan
-from stream_matcher.matching.results import DUPLICATE, MATCHED
+from stream_matcher.matching.loop import loop
+from stream_matcher.matching.loop.engine import NOBODY, Decided, Engine
+from stream_matcher.matching.loop.results import DUPLICATE, MATCHED
+from stream_matcher.matching.plan.model import Plan
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.planning.planner import Planner
+from stream_matcher.times.grammar import NO_TIME, format_time, parse_time
 
 Decider = Callable[[Iterable[LogBatch]], Iterable[list[Decision]]]
 

@@ -7,11 +7,11 @@ from itertools import pairwise
 import numpy as np
 
 from stream_matcher.evaluation.log_optimum import LogOptimum
-from stream_matcher.market.events import NO_TIME
 from stream_matcher.market.model import Market
-from stream_matcher.matching.engine import NOBODY
-from stream_matcher.matching.graph import UNKNOWN
+from stream_matcher.matching.loop.engine import NOBODY
+from stream_matcher.matching.loop.graph import UNKNOWN
 from stream_matcher.numerics.arrays import Floats, Ints
+from stream_matcher.times.grammar import NO_TIME
 
 MAX_LISTED_PERIODS = 400
 

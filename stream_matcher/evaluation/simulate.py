@@ -9,7 +9,7 @@ from stream_matcher.errors import InputError
 from stream_matcher.evaluation.optimum import Hindsight
 from stream_matcher.evaluation.parallel import map_in_order
 from stream_matcher.market.model import Market
-from stream_matcher.matching.plan import Plan
+from stream_matcher.matching.plan.model import Plan
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.planning.planner import POLICIES, Planner
 from stream_matcher.planning.stages import typical_period

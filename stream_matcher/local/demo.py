@@ -11,12 +11,12 @@ from stream_matcher.evaluation import generate
 from stream_matcher.evaluation.replay import replay
 from stream_matcher.local import Broker
 from stream_matcher.local.worker import LocalWorker
+from stream_matcher.logs.reading import LogBatch
 from stream_matcher.market.events import Decision
-from stream_matcher.market.logs import LogBatch
-from stream_matcher.matching.plan import Plan
+from stream_matcher.matching.plan.model import Plan
 from stream_matcher.planning.planner import Planner
+from stream_matcher.service.client.replay import decide_through_broker
 from stream_matcher.service.connection import Connection
-from stream_matcher.service.replay import decide_through_broker
 
 POLICIES = ("ew", "vw", "sm", "greedy", "auto")
 

@@ -1,1 +1,1 @@
-"""Markets, their events and their files."""
+"""The model, with no I/O: a market, its limits and targeting, impressions and decisions."""

@@ -6,8 +6,7 @@ import msgspec
 
 MAX_ID_LENGTH = 1024
 MAX_PERIOD = 2**62
-NO_PERIOD = -(2**63)  # in an array of periods or times: the impression gave none
-NO_TIME = NO_PERIOD
+NO_PERIOD = -(2**63)  # in an array of periods: the impression gave none
 REPLAY_PREFIX = "replay/"  # of the names that replays through a broker run under
 
 Name = Annotated[str, msgspec.Meta(max_length=MAX_ID_LENGTH)]

@@ -15,8 +15,8 @@ from stream_matcher.market.contracts import (
     Contracts,
 )
 from stream_matcher.market.model import Market
-from stream_matcher.market.times import window, window_number
 from stream_matcher.numerics.arrays import Flags, Ints
+from stream_matcher.times.windows import window, window_number
 
 MAX_FLIGHT_PERIODS = 10**9  # the square of it must fit in 64 bits
 

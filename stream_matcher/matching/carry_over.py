@@ -8,8 +8,8 @@ import numpy as np
 from stream_matcher.market.contracts import BUDGET, NO_START_MS, TOTAL_CAPACITY, UNLIMITED
 from stream_matcher.market.model import Market
 from stream_matcher.market.money import cost_in_units
-from stream_matcher.matching.engine import Engine
-from stream_matcher.matching.ledger import SERIAL
+from stream_matcher.matching.loop.engine import Engine
+from stream_matcher.matching.state.ledger import SERIAL
 from stream_matcher.numerics.arrays import Ints
 
 # These two are stored in the changelog, by position.

@@ -10,11 +10,9 @@ import msgspec
 import numpy as np
 
 from stream_matcher.market.events import Decision, Status
-from stream_matcher.market.times import format_time
-from stream_matcher.matching import loop
-from stream_matcher.matching.engine import NOBODY, Decided
-from stream_matcher.matching.plan import Plan
-from stream_matcher.matching.results import (
+from stream_matcher.matching.loop import loop
+from stream_matcher.matching.loop.engine import NOBODY, Decided
+from stream_matcher.matching.loop.results import (
     BACKFILL_OFFERED,
     DECLINED,
     DUPLICATE,
@@ -25,8 +23,10 @@ from stream_matcher.matching.results import (
     TOO_FAR_AHEAD,
     UNKNOWN_TYPE,
 )
+from stream_matcher.matching.plan.model import Plan
 from stream_matcher.numerics.arrays import Bytes, Floats, Ints
 from stream_matcher.numerics.texts import Texts, join_columns
+from stream_matcher.times.grammar import format_time
 
 STATUS_AND_REASON: dict[int, tuple[Status, str | None]] = {
     MATCHED: ("matched", None),

@@ -11,9 +11,9 @@ from stream_matcher.market.contracts import (
 )
 from stream_matcher.market.model import MAX_CAPACITY, Market
 from stream_matcher.market.money import cost_in_units, in_currency
-from stream_matcher.matching.engine import Engine
-from stream_matcher.matching.ledger import Ledger
+from stream_matcher.matching.loop.engine import Engine
 from stream_matcher.matching.rule import UNIT
+from stream_matcher.matching.state.ledger import Ledger
 from stream_matcher.numerics.arrays import Floats, Ints
 
 MAX_WATCHED = 50  # of a market's advertisers have metrics of their own

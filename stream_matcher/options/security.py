@@ -13,7 +13,7 @@ from stream_matcher.options.common import setting
 from stream_matcher.service.connection import Security
 
 if TYPE_CHECKING:
-    from stream_matcher.service.login.tokens import TokenProvider, TokenSource
+    from stream_matcher.service.kafka.login.tokens import TokenProvider, TokenSource
 
 _PASSWORD_VARIABLE = "STREAM_MATCHER_SASL_PASSWORD"
 _BEARER = "OAUTHBEARER"
@@ -119,7 +119,7 @@ class SecurityChoices:
     # These two import late, because the logins load the Kafka client.
 
     def _token_provider(self) -> "TokenProvider":
-        from stream_matcher.service.login.tokens import TokenProvider
+        from stream_matcher.service.kafka.login.tokens import TokenProvider
 
         extensions = {}
         for text in self.sasl_extension:
@@ -129,7 +129,7 @@ class SecurityChoices:
         return TokenProvider(self._token_source(), extensions)
 
     def _token_source(self) -> "TokenSource":
-        from stream_matcher.service.login import client_credentials, msk_iam, token_file
+        from stream_matcher.service.kafka.login import client_credentials, msk_iam, token_file
 
         if self.sasl_token_file:
             return token_file.TokenFile(self.sasl_token_file)

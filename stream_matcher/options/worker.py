@@ -8,8 +8,8 @@ import click
 from stream_matcher.errors import InputError
 from stream_matcher.options.broker import broker_options
 from stream_matcher.options.common import Command, Decorator, NumberRange, setting
-from stream_matcher.service.connection import Connection
-from stream_matcher.service.settings import REGISTRY_LOGIN_VARIABLE, WorkerSettings
+from stream_matcher.service.connection import REGISTRY_LOGIN_VARIABLE, Connection
+from stream_matcher.service.worker.settings import WorkerSettings
 
 _from_command_line: tuple[Connection, WorkerSettings] | None = None
 

@@ -12,8 +12,8 @@ from stream_matcher.market.contracts import BUDGET, CAPACITY, TOTAL_CAPACITY, UN
 from stream_matcher.market.flights import Calendar
 from stream_matcher.market.model import Market
 from stream_matcher.market.money import UNITS_PER_CURRENCY
-from stream_matcher.matching.engine import Engine
-from stream_matcher.matching.plan import Plan
+from stream_matcher.matching.loop.engine import Engine
+from stream_matcher.matching.plan.model import Plan
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.planning.lp.contracts import Stretch, best_delivery
 from stream_matcher.planning.stages import SteadyStage

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_matcher.market.model import History, Market
-from stream_matcher.matching.traffic import cumulative_shares, elapsed_when_due
+from stream_matcher.matching.rules.traffic import cumulative_shares, elapsed_when_due
 from stream_matcher.numerics.arrays import Floats, Indices
 from stream_matcher.planning.trials import Arrivals
 

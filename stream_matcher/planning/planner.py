@@ -8,10 +8,10 @@ import numpy as np
 
 from stream_matcher.errors import InputError
 from stream_matcher.market.model import Market
-from stream_matcher.matching.engine import Engine
-from stream_matcher.matching.plan import Plan, Stage
+from stream_matcher.matching.loop.engine import Engine
+from stream_matcher.matching.loop.rule_calls import check_rule
+from stream_matcher.matching.plan.model import Plan, Stage
 from stream_matcher.matching.rule import Rule
-from stream_matcher.matching.rule_calls import check_rule
 from stream_matcher.matching.rules import OWN_RULE, rule_key
 from stream_matcher.planning import requirements
 from stream_matcher.planning.lookahead import Lookahead, look_ahead

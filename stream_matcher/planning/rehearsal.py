@@ -6,7 +6,7 @@ from itertools import cycle, islice
 import numpy as np
 
 from stream_matcher.market.model import Market
-from stream_matcher.matching.plan import Plan
+from stream_matcher.matching.plan.model import Plan
 from stream_matcher.numerics.arrays import Floats
 from stream_matcher.planning.flights import play_flights, sample_periods
 from stream_matcher.planning.past import Past

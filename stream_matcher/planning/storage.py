@@ -4,9 +4,9 @@ from os import PathLike
 from pathlib import Path
 
 from stream_matcher.errors import InputError
-from stream_matcher.market.files.output import replacing
-from stream_matcher.matching.plan import Plan
-from stream_matcher.matching.plan_file import MAGIC, decode_plan, encode_plan
+from stream_matcher.matching.plan.file import MAGIC, decode_plan, encode_plan
+from stream_matcher.matching.plan.model import Plan
+from stream_matcher.tables.output import replacing
 
 
 def is_plan_file(path: str | PathLike[str]) -> bool:

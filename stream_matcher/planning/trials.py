@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_matcher.market.model import Market, Settings
-from stream_matcher.matching.engine import Decided, Engine
-from stream_matcher.matching.plan import Plan
-from stream_matcher.matching.traffic import elapsed_when_due
+from stream_matcher.matching.loop.engine import Decided, Engine
+from stream_matcher.matching.plan.model import Plan
+from stream_matcher.matching.rules.traffic import elapsed_when_due
 from stream_matcher.numerics.arrays import Floats, Indices, Ints
 
 _BATCH_ARRIVALS = 65_536

@@ -1,1 +1,1 @@
-"""The Kafka service: the worker, its topics and the embedded broker."""
+"""All that touches Kafka: the worker, and what commands do to a cluster."""

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 from stream_matcher.errors import InputError
 
 GROUP = "stream-matcher"  # the default name of the consumer group
+REGISTRY_LOGIN_VARIABLE = "STREAM_MATCHER_SCHEMA_REGISTRY_LOGIN"
 
 
 class Tokens(Protocol):

@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 from stream_matcher import InputError
 from stream_matcher.cli.main import cli
-from tests.sheets import SETTINGS, SHEET, write_folder
+from tests.campaign_sheets import SETTINGS, SHEET, write_folder
 
 LOG = "Time,Country,device\n" + "".join(
     f"2026-03-{day}T{hour:02}:00Z,{country},{device}\n"

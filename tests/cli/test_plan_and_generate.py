@@ -9,7 +9,7 @@ from stream_matcher import InputError, Market, Plan
 from stream_matcher.cli.generate import KINDS
 from stream_matcher.cli.main import cli
 from stream_matcher.evaluation.generate import WORST_CASES
-from stream_matcher.market.logs import read_log
+from stream_matcher.logs.reading import read_log
 from stream_matcher.planning.planner import POLICIES
 from tests.service.harness import run_command
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from stream_matcher.market.events import NO_PERIOD, NO_TIME
-from stream_matcher.market.logs import LogBatch
+from stream_matcher.logs.reading import LogBatch
+from stream_matcher.market.events import NO_PERIOD
+from stream_matcher.times.grammar import NO_TIME
 
 
 def log_of(types, times_ms=NO_TIME, periods=NO_PERIOD):

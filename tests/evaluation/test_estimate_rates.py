@@ -4,9 +4,9 @@ import pytest
 from stream_matcher import InputError, Market
 from stream_matcher.evaluation import estimate as estimate_module
 from stream_matcher.evaluation.estimate import estimate
-from stream_matcher.market.logs import read_log
+from stream_matcher.logs.reading import read_log
 from stream_matcher.market.model import Settings, build_market
-from stream_matcher.market.times import DAY_MS, parse_time
+from stream_matcher.times.grammar import DAY_MS, parse_time
 from tests.evaluation.logs import log_of, split
 from tests.small_markets import HOUR_MS
 

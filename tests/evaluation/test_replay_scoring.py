@@ -9,9 +9,9 @@ from stream_matcher.errors import ServiceError
 from stream_matcher.evaluation import replay as replay_module
 from stream_matcher.evaluation.replay import paced, replay
 from stream_matcher.evaluation.scoring import MAX_LISTED_PERIODS
-from stream_matcher.market.events import NO_TIME
-from stream_matcher.market.logs import read_log
+from stream_matcher.logs.reading import read_log
 from stream_matcher.market.model import Settings, build_market
+from stream_matcher.times.grammar import NO_TIME
 from tests.evaluation.logs import log_of, split
 
 WEIGHTS = np.random.default_rng(0).uniform(1, 9, (5, 4))  # by type and advertiser

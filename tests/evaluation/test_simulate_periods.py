@@ -11,9 +11,9 @@ from stream_matcher.evaluation import parallel
 from stream_matcher.evaluation.generate import advertising, demo
 from stream_matcher.evaluation.simulate import simulate
 from stream_matcher.market.model import build_market
-from stream_matcher.market.writing import write_market
 from stream_matcher.planning import trials
 from stream_matcher.planning.planner import Planner
+from stream_matcher.sheets.writing import write_market
 
 
 def figures(simulation):

@@ -13,7 +13,7 @@ from operator import attrgetter
 from msgspec.json import encode
 from msgspec.structs import replace
 
-from stream_matcher.matching.state import Limits, MarketState
+from stream_matcher.matching.bookkeeper import Limits, MarketState
 from tests.faults import campaigns
 from tests.sheet_audit import SheetAudit
 

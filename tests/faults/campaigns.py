@@ -6,8 +6,8 @@ from datetime import UTC, datetime
 from functools import cache
 
 from stream_matcher import plan
+from tests.campaign_sheets import sheet_market
 from tests.sheet_audit import read_sheet
-from tests.sheets import sheet_market
 
 ATTRIBUTES = {"country": ["US", "DE", "NA", "JP"], "device": ["mobile", "desktop", "tv"]}
 PERIOD_S = 10

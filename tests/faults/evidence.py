@@ -17,7 +17,7 @@ import msgspec
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, TopicPartition
 
 from stream_matcher.market.events import NO_PERIOD, Decision
-from stream_matcher.matching.plan_file import decode_plan
+from stream_matcher.matching.plan.file import decode_plan
 from tests.service.harness import PATIENCE_S
 
 # The load's own periods stay far below this, and its bad ones are far above.

@@ -15,12 +15,15 @@ import sys
 import threading
 import uuid
 
-from stream_matcher.service import publish, topics, wire
-from stream_matcher.service.kafka import limits, writer
+from stream_matcher.service import topics
+from stream_matcher.service.client import publish
+from stream_matcher.service.formats import wire
+from stream_matcher.service.kafka import batch_limits as limits
+from stream_matcher.service.kafka import writer
 from stream_matcher.service.kafka.cluster import Cluster
 from stream_matcher.service.kafka.writer import Outbox, Transactions
-from stream_matcher.service.router import router
-from stream_matcher.service.shard import committer, plans, shard
+from stream_matcher.service.worker.router import router
+from stream_matcher.service.worker.shard import committer, plans, shard
 
 _forks = multiprocessing.get_context("forkserver")
 _forks.set_forkserver_preload([__name__, "tests.faults.preloaded"])

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from stream_matcher.local import free_port
-from stream_matcher.matching.plan import format_version
+from stream_matcher.matching.plan.model import format_version
 from stream_matcher.service import topics
 from tests.faults.evidence import collect, open_topic
 from tests.faults.launcher import Launched

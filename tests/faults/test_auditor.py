@@ -7,7 +7,7 @@ import pytest
 from msgspec.structs import replace
 
 from stream_matcher.market.events import NO_PERIOD
-from stream_matcher.matching.state import Limits, MarketState
+from stream_matcher.matching.bookkeeper import Limits, MarketState
 from tests.faults import campaigns
 from tests.faults.auditor import CHECKS, audit
 from tests.faults.evidence import Evidence, Impression, Origin

@@ -2,9 +2,14 @@
 
 import numpy as np
 
-from stream_matcher.service.shard import changelog
-from stream_matcher.service.shard.changelog import Checkpoint, Retired, SavedMarket, SavedShard
-from stream_matcher.service.wire import Publication
+from stream_matcher.service.formats.wire import Publication
+from stream_matcher.service.worker.shard.storage import changelog
+from stream_matcher.service.worker.shard.storage.changelog import (
+    Checkpoint,
+    Retired,
+    SavedMarket,
+    SavedShard,
+)
 
 
 def snapshot(name, cells):

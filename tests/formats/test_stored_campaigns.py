@@ -7,15 +7,15 @@ import pytest
 
 from stream_matcher import Matcher, Plan
 from stream_matcher.market.events import NO_PERIOD
-from stream_matcher.market.times import parse_time
-from stream_matcher.matching.plan_file import encode_plan
-from stream_matcher.matching.state import Limits, MarketState
-from stream_matcher.service import wire
-from stream_matcher.service.router.frontier import read_bookmark
-from stream_matcher.service.shard import witness
-from stream_matcher.service.shard.changelog import Checkpoint, SavedShard
-from stream_matcher.service.shard.live_market import LiveMarket
-from stream_matcher.service.shard.loss import Loss
+from stream_matcher.matching.bookkeeper import Limits, MarketState
+from stream_matcher.matching.plan.file import encode_plan
+from stream_matcher.service.formats import wire
+from stream_matcher.service.worker.router.frontier import read_bookmark
+from stream_matcher.service.worker.shard.live_market import LiveMarket
+from stream_matcher.service.worker.shard.storage import witness
+from stream_matcher.service.worker.shard.storage.changelog import Checkpoint, SavedShard
+from stream_matcher.service.worker.shard.storage.loss import Loss
+from stream_matcher.times.grammar import parse_time
 
 V2 = Path(__file__).with_name("v2")
 DECIDED = json.loads((V2 / "decisions.json").read_text())

@@ -6,11 +6,11 @@ import pytest
 
 from stream_matcher import InputError, Plan
 from stream_matcher.market.events import NO_PERIOD
-from stream_matcher.market.times import parse_time
-from stream_matcher.matching.plan_file import NEWEST_VERSION, decode_plan, encode_plan
-from stream_matcher.matching.state import Limits, MarketState
-from stream_matcher.service.shard.changelog import Checkpoint, SavedShard
-from stream_matcher.service.shard.live_market import LiveMarket
+from stream_matcher.matching.bookkeeper import Limits, MarketState
+from stream_matcher.matching.plan.file import NEWEST_VERSION, decode_plan, encode_plan
+from stream_matcher.service.worker.shard.live_market import LiveMarket
+from stream_matcher.service.worker.shard.storage.changelog import Checkpoint, SavedShard
+from stream_matcher.times.grammar import parse_time
 
 V2 = Path(__file__).with_name("v2")
 

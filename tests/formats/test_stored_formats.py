@@ -7,14 +7,18 @@ from pathlib import Path
 import pytest
 
 from stream_matcher import InputError, Matcher, Plan
-from stream_matcher.matching.state import Limits, MarketState
+from stream_matcher.matching.bookkeeper import Limits, MarketState
 from stream_matcher.planning.planner import POLICIES
-from stream_matcher.service import wire
-from stream_matcher.service.router.frontier import read_bookmark
-from stream_matcher.service.settings import WorkerSettings
-from stream_matcher.service.shard.changelog import NEWEST_VERSION, Checkpoint, SavedShard
-from stream_matcher.service.shard.live_market import LiveMarket
-from stream_matcher.service.shard.shard import RoutedRecord, Shard
+from stream_matcher.service.formats import wire
+from stream_matcher.service.worker.router.frontier import read_bookmark
+from stream_matcher.service.worker.settings import WorkerSettings
+from stream_matcher.service.worker.shard.live_market import LiveMarket
+from stream_matcher.service.worker.shard.shard import RoutedRecord, Shard
+from stream_matcher.service.worker.shard.storage.changelog import (
+    NEWEST_VERSION,
+    Checkpoint,
+    SavedShard,
+)
 
 V1 = Path(__file__).with_name("v1")
 DECIDED = json.loads((V1 / "decisions.json").read_text())

@@ -9,10 +9,16 @@ import pytest
 from stream_matcher import InputError, Plan
 from stream_matcher.errors import ServiceError
 from stream_matcher.market.model import Settings
-from stream_matcher.matching.offers import Settled
-from stream_matcher.matching.plan_file import decode_plan, encode_plan
-from stream_matcher.service import wire
-from stream_matcher.service.shard.changelog import Cells, Checkpoint, Offers, Opened, SavedShard
+from stream_matcher.matching.plan.file import decode_plan, encode_plan
+from stream_matcher.matching.state.offers import Settled
+from stream_matcher.service.formats import wire
+from stream_matcher.service.worker.shard.storage.changelog import (
+    Cells,
+    Checkpoint,
+    Offers,
+    Opened,
+    SavedShard,
+)
 from tests.support import ROOT
 
 PLAN = Plan.read(ROOT / "tests/formats/v1/greedy.plan")

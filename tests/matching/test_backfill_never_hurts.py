@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from stream_matcher import plan
 from stream_matcher.evaluation.generate import demo
 from stream_matcher.market.model import build_market
-from stream_matcher.matching.engine import Engine
+from stream_matcher.matching.loop.engine import Engine
 from stream_matcher.planning.planner import Planner
 from stream_matcher.planning.prices import from_forecast
 from tests.random_markets import random_market

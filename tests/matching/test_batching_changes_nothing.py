@@ -7,12 +7,12 @@ import pytest
 
 from stream_matcher import plan
 from stream_matcher.evaluation.generate import advertising, demo
-from stream_matcher.market.times import DAY_MS
-from stream_matcher.matching import loop
-from stream_matcher.matching.engine import Engine
+from stream_matcher.matching.loop import loop
+from stream_matcher.matching.loop.engine import Engine
 from stream_matcher.planning.planner import Planner
 from stream_matcher.planning.prices import from_forecast
 from stream_matcher.planning.trials import draw_types
+from stream_matcher.times.grammar import DAY_MS
 
 
 def some_unknown(types, rng):

@@ -9,12 +9,12 @@ import pytest
 
 from stream_matcher import Matcher, plan
 from stream_matcher.market.events import NO_PERIOD
-from stream_matcher.market.times import parse_time
-from stream_matcher.matching import graph
-from stream_matcher.matching.plan_file import decode_plan, encode_plan
-from stream_matcher.matching.state import Limits, MarketState
+from stream_matcher.matching.bookkeeper import Limits, MarketState
+from stream_matcher.matching.loop import graph
+from stream_matcher.matching.plan.file import decode_plan, encode_plan
+from stream_matcher.times.grammar import parse_time
+from tests.campaign_sheets import SHEET, sheet_market
 from tests.sheet_audit import SheetAudit, read_sheet
-from tests.sheets import SHEET, sheet_market
 
 BERLIN = ZoneInfo("Europe/Berlin")
 FIRST = datetime(2026, 3, 25, 20, tzinfo=UTC)  # summer time begins on the 29th

@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 
 from stream_matcher import Matcher
-from stream_matcher.market.events import NO_PERIOD, NO_TIME
-from stream_matcher.matching.counters import COUNT_EVICTED_IDS
-from stream_matcher.matching.dedupe import ALWAYS_KEPT
-from stream_matcher.matching.engine import NO_LIMIT
-from stream_matcher.matching.state import Limits, MarketState
+from stream_matcher.market.events import NO_PERIOD
+from stream_matcher.matching.bookkeeper import Limits, MarketState
+from stream_matcher.matching.loop.counters import COUNT_EVICTED_IDS
+from stream_matcher.matching.loop.engine import NO_LIMIT
+from stream_matcher.matching.state.dedupe import ALWAYS_KEPT
+from stream_matcher.times.grammar import NO_TIME
 from tests.small_markets import HOUR_MS, tiny_plan
 
 MINUTE_MS = 60_000

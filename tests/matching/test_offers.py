@@ -4,7 +4,7 @@ from collections import Counter
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stream_matcher.matching.state import Limits, MarketState
+from stream_matcher.matching.bookkeeper import Limits, MarketState
 from tests.small_markets import tiny_plan
 
 

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from stream_matcher.matching.loop import decide_all
+from stream_matcher.matching.loop.loop import decide_all
 from stream_matcher.matching.rules import RULES
 from stream_matcher.numerics.fingerprint import fingerprint
 

@@ -12,9 +12,9 @@ from stream_matcher.evaluation.estimate import estimate
 from stream_matcher.evaluation.generate import advertising, draw_log
 from stream_matcher.evaluation.outlook import backtest
 from stream_matcher.evaluation.replay import replay
-from stream_matcher.market.logs import read_log
-from stream_matcher.market.writing import write_market
+from stream_matcher.logs.reading import read_log
 from stream_matcher.planning.past import Past
+from stream_matcher.sheets.writing import write_market
 
 MARKET = advertising(300, impressions=500, daily=True)
 

@@ -14,8 +14,8 @@ from stream_matcher.evaluation.replay import replay
 from stream_matcher.market.contracts import Contracts
 from stream_matcher.market.model import MAX_CAPACITY, build_market
 from stream_matcher.market.money import budget_in_units
-from stream_matcher.market.times import DAY_MS
 from stream_matcher.planning.trials import Trial, draw_arrivals
+from stream_matcher.times.grammar import DAY_MS
 
 
 def budgeted(weights, rates, budget, capacity=MAX_CAPACITY, copies=1):

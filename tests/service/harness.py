@@ -15,8 +15,8 @@ from confluent_kafka.admin import AdminClient, NewTopic
 from prometheus_client.parser import text_string_to_metric_families
 
 from stream_matcher.local import free_port
+from stream_matcher.service.client.publish import publish
 from stream_matcher.service.connection import Connection
-from stream_matcher.service.publish import publish
 
 COMMAND = [sys.executable, "-m", "stream_matcher"]
 FAUST = [sys.executable, "-m", "faust"]

@@ -4,14 +4,14 @@ import asyncio
 import json
 from typing import NamedTuple
 
-from stream_matcher.matching.state import Limits, MarketState
-from stream_matcher.service import wire
+from stream_matcher.matching.bookkeeper import Limits, MarketState
+from stream_matcher.service.formats import wire
 from stream_matcher.service.kafka.cluster import Partition
 from stream_matcher.service.kafka.reader import Fetched
-from stream_matcher.service.router.packing import InputBatch, Packer
-from stream_matcher.service.settings import WorkerSettings
-from stream_matcher.service.shard.changelog import Checkpoint
-from stream_matcher.service.shard.shard import RoutedRecord, Shard
+from stream_matcher.service.worker.router.packing import InputBatch, Packer
+from stream_matcher.service.worker.settings import WorkerSettings
+from stream_matcher.service.worker.shard.shard import RoutedRecord, Shard
+from stream_matcher.service.worker.shard.storage.changelog import Checkpoint
 
 NOW_MS = 1_780_000_000_000  # 2026-05-28T20:26:40Z
 

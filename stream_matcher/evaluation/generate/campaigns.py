@@ -12,8 +12,8 @@ from stream_matcher.market.contracts import Contracts
 from stream_matcher.market.model import MAX_CAPACITY, Market, Settings, build_market
 from stream_matcher.market.money import budget_in_units
 from stream_matcher.market.targeting import Condition, build_targeting
-from stream_matcher.market.times import DAY_MS
 from stream_matcher.numerics.arrays import Floats
+from stream_matcher.times.grammar import DAY_MS
 
 _VALUES = {
     "country": ["US", "GB", "DE", "CA", "FR", "IN", "AU", "BR", "NL", "ES", "SE", "NA"],

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from stream_matcher.market.events import NO_PERIOD, NO_TIME
-from stream_matcher.market.logs import LogBatch
+from stream_matcher.logs.reading import LogBatch
+from stream_matcher.market.events import NO_PERIOD
 from stream_matcher.market.model import Market
-from stream_matcher.market.times import DAY_MS, parse_time, window
-from stream_matcher.matching.traffic import elapsed_when_due
+from stream_matcher.matching.rules.traffic import elapsed_when_due
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.planning.trials import Arrivals, draw_arrivals
+from stream_matcher.times.grammar import DAY_MS, NO_TIME, parse_time
+from stream_matcher.times.windows import window
 
 FIRST_DAY_MS = parse_time("2026-01-05T00:00:00Z")
 MAX_IN_VISITS = 5_000_000  # impressions in a mean period

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from stream_matcher.matching.rule import Arrival
-from stream_matcher.matching.traffic import share_due, volume_ratio
+from stream_matcher.matching.rules.traffic import share_due, volume_ratio
 from stream_matcher.numerics.arrays import Floats
 from stream_matcher.numerics.compiled import inlined
 

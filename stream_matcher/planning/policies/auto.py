@@ -9,7 +9,7 @@ import numpy as np
 from stream_matcher.market.amounts import amount
 from stream_matcher.market.contracts import UNLIMITED
 from stream_matcher.market.model import Market
-from stream_matcher.matching.plan import Candidate, Plan
+from stream_matcher.matching.plan.model import Candidate, Plan
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.planning.rehearsal import Rehearsal
 from stream_matcher.planning.stages import SteadyStage

@@ -11,7 +11,7 @@ import numpy as np
 
 from stream_matcher.market.model import Market
 from stream_matcher.matching.draws import OUTCOME_STREAM, draw
-from stream_matcher.matching.graph import build_graph
+from stream_matcher.matching.loop.graph import build_graph
 from stream_matcher.matching.rule import NO_EDGE, UNIT, Arrival, Graph, edges_of
 from stream_matcher.matching.rules.price import (
     FIRST,

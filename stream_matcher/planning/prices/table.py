@@ -4,7 +4,7 @@ import numpy as np
 
 from stream_matcher.market.model import Market
 from stream_matcher.matching.rules.price import PriceRule
-from stream_matcher.matching.traffic import cumulative_shares
+from stream_matcher.matching.rules.traffic import cumulative_shares
 from stream_matcher.numerics.arrays import Floats, Ints
 
 _MAX_CELLS = 8_000_000  # 32 MB

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from stream_matcher.service.findings import Finding, Level
-from stream_matcher.service.publish import TRANSACTION_TIMEOUT_MS
+from stream_matcher.service.formats.guidance import TRANSACTION_TIMEOUT_MS
 from stream_matcher.service.topics.settings import SAFE_REPLICAS
 
 _DEFAULT_SESSION_TIMEOUT_MS = 6000

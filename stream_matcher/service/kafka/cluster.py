@@ -14,8 +14,8 @@ from aiokafka.protocol.coordination import FindCoordinatorRequest
 from aiokafka.protocol.offset import OffsetRequest
 
 from stream_matcher.service.connection import Connection
+from stream_matcher.service.kafka.batch_limits import FRAMING_BYTES, BatchLimit
 from stream_matcher.service.kafka.failures import KafkaFailure, check
-from stream_matcher.service.kafka.limits import FRAMING_BYTES, BatchLimit
 from stream_matcher.service.kafka.link import REQUEST_TIMEOUT_MS, Address, Link
 from stream_matcher.service.kafka.metadata import Metadata, Topic, read_metadata, read_topic_configs
 

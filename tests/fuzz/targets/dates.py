@@ -4,11 +4,11 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from stream_matcher.errors import InputError
-from stream_matcher.market.events import NO_TIME
-from stream_matcher.market.files.dates import TimeReader
-from stream_matcher.market.files.options import FileOptions
-from stream_matcher.market.files.rows import Rows
-from stream_matcher.market.times import DAY_MS, epoch_time, format_time, parse_time, window
+from stream_matcher.tables.cells.dates import TimeReader
+from stream_matcher.tables.options import FileOptions
+from stream_matcher.tables.rows import Rows
+from stream_matcher.times.grammar import DAY_MS, NO_TIME, epoch_time, format_time, parse_time
+from stream_matcher.times.windows import window
 
 ZONE = "America/Santiago"  # its clocks change at midnight
 SAMPLES = {

@@ -5,10 +5,10 @@ import base64
 import json
 from contextlib import suppress
 
-from stream_matcher.market.mapping import event_mappings
-from stream_matcher.service.codecs import avro, framing, protobuf
-from stream_matcher.service.codecs.codec import Schema
-from tests.service.codecs import ad_server
+from stream_matcher.logs.mapping import event_mappings
+from stream_matcher.service.formats.codecs import avro, framing, protobuf
+from stream_matcher.service.formats.codecs.codec import Schema
+from tests.service.formats.codecs import ad_server
 
 MAPPING, _ = event_mappings(
     ad_server.FIELDS | {"period": "round", "market": "labels.a+ext.b.0+parent.device+price+day"}

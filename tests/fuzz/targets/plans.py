@@ -4,9 +4,9 @@ import hashlib
 from pathlib import Path
 
 from stream_matcher.errors import InputError
-from stream_matcher.market.times import window
-from stream_matcher.matching.graph import build_graph
-from stream_matcher.matching.plan_file import decode_plan, encode_plan
+from stream_matcher.matching.loop.graph import build_graph
+from stream_matcher.matching.plan.file import decode_plan, encode_plan
+from stream_matcher.times.windows import window
 
 
 def seeds():

@@ -5,9 +5,13 @@ from pathlib import Path
 import msgspec
 
 from stream_matcher.errors import ServiceError
-from stream_matcher.service import wire
-from stream_matcher.service.router.frontier import Bookmark, read_bookmark
-from stream_matcher.service.shard.changelog import Checkpoint, SavedShard, encode_changes
+from stream_matcher.service.formats import wire
+from stream_matcher.service.worker.router.frontier import Bookmark, read_bookmark
+from stream_matcher.service.worker.shard.storage.changelog import (
+    Checkpoint,
+    SavedShard,
+    encode_changes,
+)
 
 FORMATS = Path(__file__).parents[2] / "formats"
 

@@ -9,10 +9,10 @@ from itertools import islice
 from pathlib import Path
 
 from stream_matcher.errors import InputError
-from stream_matcher.market.files.options import FileOptions
-from stream_matcher.market.logs import read_log
+from stream_matcher.logs.reading import read_log
 from stream_matcher.market.model import build_market
-from stream_matcher.market.reading import read_market
+from stream_matcher.sheets.reading import read_market
+from stream_matcher.tables.options import FileOptions
 
 MARKET = build_market("shop", ["acme"], ["a", "b"], [0, 0], [0, 1])
 EDGES = 'advertiser,type,weight,capacity,rate\nacme,a,"1,200.5",Unlimited,3\nacme,b,$2,,4\n'

@@ -6,9 +6,9 @@ import pytest
 from stream_matcher import Market, plan
 from stream_matcher.evaluation.generate import advertising, demo
 from stream_matcher.evaluation.replay import replay
-from stream_matcher.market.logs import read_log
+from stream_matcher.logs.reading import read_log
 from stream_matcher.market.model import build_market
-from stream_matcher.matching.plan import Candidate
+from stream_matcher.matching.plan.model import Candidate
 from stream_matcher.planning import rehearsal
 from stream_matcher.planning.lp.sm import solve_sm_lp
 from stream_matcher.planning.planner import POLICIES, Planner

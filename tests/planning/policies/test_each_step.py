@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 from stream_matcher import plan
-from stream_matcher.matching.engine import Engine
-from stream_matcher.matching.plan import Plan
+from stream_matcher.matching.loop.engine import Engine
+from stream_matcher.matching.plan.model import Plan
 from stream_matcher.matching.rule import NO_EDGE
 from stream_matcher.matching.rules.copies import ADVERTISER, DUMMY, EDGE
 from stream_matcher.planning.planner import POLICIES

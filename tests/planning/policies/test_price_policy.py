@@ -8,14 +8,14 @@ from stream_matcher.evaluation.generate import advertising
 from stream_matcher.evaluation.optimum import Hindsight
 from stream_matcher.evaluation.simulate import simulate
 from stream_matcher.market.model import Settings, build_market
-from stream_matcher.market.times import DAY_MS
-from stream_matcher.matching.engine import Engine
-from stream_matcher.matching.graph import build_graph
-from stream_matcher.matching.plan_file import decode_plan, encode_plan
+from stream_matcher.matching.loop.engine import Engine
+from stream_matcher.matching.loop.graph import build_graph
+from stream_matcher.matching.plan.file import decode_plan, encode_plan
 from stream_matcher.matching.rule import UNIT
 from stream_matcher.matching.rules.price import PriceRule, profit, quote_at
 from stream_matcher.planning.prices import from_forecast, table
 from stream_matcher.planning.trials import Trial, draw_arrivals
+from stream_matcher.times.grammar import DAY_MS
 
 SWING = (1 + 0.6 * np.cos(np.arange(24) * np.pi / 12)) / 24
 

@@ -1,0 +1,1 @@
+"""Reads and writes impressions as records: in logs, in histories and on Kafka."""

@@ -1,0 +1,1 @@
+"""What a command does to a cluster: publish, report, record and replay."""

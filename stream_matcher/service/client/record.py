@@ -1,0 +1,66 @@
+"""Saves a market's impressions as a log, in the order decided."""
+
+import asyncio
+import signal
+import time
+from collections.abc import Callable
+from contextlib import aclosing, suppress
+
+import numpy as np
+
+from stream_matcher.logs.reading import LogBatch
+from stream_matcher.market.events import NO_PERIOD
+from stream_matcher.service import topics
+from stream_matcher.service.client.tail import DecisionBatch, follow
+from stream_matcher.service.connection import Connection
+from stream_matcher.service.kafka.cluster import LATEST, Cluster, Partition
+
+
+def find_decisions(connection: Connection, market: str, *, from_now: bool) -> tuple[Partition, int]:
+    """The partition that holds the market's decisions, and the offset to record from."""
+
+    async def find(cluster: Cluster) -> tuple[Partition, int]:
+        partition = topics.market_partition(cluster, topics.MATCHES, market)
+        return partition, (await cluster.offsets([partition], LATEST))[partition] if from_now else 0
+
+    return asyncio.run(topics.with_cluster(connection, find))
+
+
+def record(
+    connection: Connection,
+    market: str,
+    start: tuple[Partition, int],
+    write: Callable[[LogBatch], None],
+    idle_s: float,
+) -> None:
+    """Record until SIGTERM or Ctrl-C, or until `idle_s` pass with nothing left to read."""
+
+    async def run() -> None:
+        task = asyncio.current_task()
+        assert task is not None
+        for number in signal.SIGTERM, signal.SIGINT:
+            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        heard_s = time.monotonic()
+        with suppress(asyncio.CancelledError):
+            async with aclosing(follow(connection, *start, market)) as batches:
+                async for decided in batches:
+                    if len(batch := _log_batch(decided)):
+                        write(batch)
+                        heard_s = time.monotonic()
+                    if decided.is_caught_up and time.monotonic() - heard_s >= idle_s:
+                        return
+
+    asyncio.run(run())
+
+
+def _log_batch(decided: DecisionBatch) -> LogBatch:
+    """Impressions that found no plan changed no state, so a replay must not see them."""
+    pairs = zip(decided.decisions, decided.times_ms, strict=True)
+    kept = [(decision, time_ms) for decision, time_ms in pairs if decision.plan is not None]
+    periods = [d.period if isinstance(d.period, int) else NO_PERIOD for d, _ in kept]
+    return LogBatch(
+        ids=[decision.id for decision, _ in kept],
+        types=[decision.type for decision, _ in kept],
+        times_ms=np.array([time_ms for _, time_ms in kept], dtype=np.int64),
+        periods=np.array(periods, dtype=np.int64),
+    )

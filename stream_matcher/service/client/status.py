@@ -1,0 +1,82 @@
+"""Each market's plan and spend, read from the changelog. It fences nobody and writes nothing."""
+
+import asyncio
+import math
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+from stream_matcher.evaluation.delivery import limit_rows
+from stream_matcher.market.contracts import BUDGET, TOTAL_BUDGET, TOTAL_CAPACITY
+from stream_matcher.market.events import REPLAY_PREFIX
+from stream_matcher.market.money import in_currency
+from stream_matcher.matching.bookkeeper import MarketState
+from stream_matcher.matching.progress import pace, used_share
+from stream_matcher.service import topics
+from stream_matcher.service.connection import Connection
+from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster
+from stream_matcher.service.topics.opening import wait_for_broker
+from stream_matcher.service.worker.shard.live_market import LiveMarket
+from stream_matcher.service.worker.shard.plans import read_state
+from stream_matcher.service.worker.shard.storage.recovery import read_changelog
+from stream_matcher.times.grammar import format_time
+
+Row = dict[str, Any]
+
+_PATIENCE_S = 8
+
+
+def read_status(connection: Connection, market: str | None) -> list[Row]:
+    """A row for each market, or for the one that is named. Its `advertisers` have a row each."""
+
+    async def attempt() -> list[Row]:
+        async with topics.open_cluster(connection) as cluster:
+            return [_describe(live) for live in await _read_markets(cluster, market)]
+
+    rows = asyncio.run(wait_for_broker(connection, attempt, _PATIENCE_S))
+    return sorted(rows, key=lambda row: row["market"])
+
+
+async def _read_markets(cluster: Cluster, wanted: str | None) -> list[LiveMarket]:
+    topic = cluster.connection.name(topics.CHANGELOG)
+    if topic not in cluster.topics:
+        return []
+    partitions = cluster.partitions(topic)
+    if wanted is not None:
+        partitions = [topics.market_partition(cluster, topics.CHANGELOG, wanted)]
+    firsts, ends = [await cluster.offsets(partitions, which) for which in (EARLIEST, LATEST)]
+    markets = []
+    for partition in partitions:
+        span = range(firsts[partition], ends[partition])
+        recovered = await read_changelog(cluster, partition, span, on_progress=lambda: None)
+        for name, saved in recovered.saved.markets.items():
+            if name == wanted or (wanted is None and not name.startswith(REPLAY_PREFIX)):
+                markets.append(LiveMarket(saved, await read_state(cluster, saved.publication)))
+    return markets
+
+
+def _describe(market: LiveMarket) -> Row:
+    summary = asdict(market.summary())
+    del summary["spent"]
+    return {
+        "market": market.name,
+        **summary,
+        "published": format_time(market.saved.active_since_ms),
+        "advertisers": list(_advertisers(market.state)) if market.state else [],
+    }
+
+
+def _advertisers(state: MarketState) -> Iterator[Row]:
+    market, ledger = state.plan.market, state.engine.ledger
+    used, unknown = ledger.by_limit(ledger.used), [None] * len(market.advertisers)
+    columns = {
+        "matches": ledger.spent.tolist(),
+        "value": in_currency(used[BUDGET]).tolist() if market.contracts else unknown,
+        "total_matches": used[TOTAL_CAPACITY].tolist() if market.contracts else unknown,
+        "total_value": in_currency(used[TOTAL_BUDGET]).tolist() if market.contracts else unknown,
+        "used": [None if math.isnan(share) else share for share in used_share(ledger).tolist()],
+        "pace": [None if math.isnan(share) else share for share in pace(state.engine).tolist()],
+    }
+    for index, limits in enumerate(limit_rows(market)):
+        figures = {name: column[index] for name, column in columns.items()}
+        yield {"market": market.name, "advertiser": limits["advertiser"]} | figures | limits

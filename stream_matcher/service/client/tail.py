@@ -1,0 +1,65 @@
+"""Follows one market's committed decisions, through broker failures."""
+
+import asyncio
+from collections.abc import AsyncGenerator
+from dataclasses import dataclass
+
+import msgspec
+
+from stream_matcher.errors import ServiceError
+from stream_matcher.market.events import Decision
+from stream_matcher.service import topics
+from stream_matcher.service.connection import Connection
+from stream_matcher.service.kafka.cluster import EARLIEST, Cluster, KafkaFailure, Partition
+from stream_matcher.service.kafka.reader import Fetched, Reader
+from stream_matcher.times.grammar import NO_TIME
+
+_BATCH_BYTES = 4 << 20
+
+_decode = msgspec.json.Decoder(Decision).decode
+
+
+@dataclass(frozen=True)
+class DecisionBatch:
+    decisions: list[Decision]
+    times_ms: list[int]
+    is_caught_up: bool
+
+
+async def follow(
+    connection: Connection, partition: Partition, offset: int, market: str
+) -> AsyncGenerator[DecisionBatch]:
+    """Yields several times a second, also when there is nothing new."""
+
+    async def first_offset(cluster: Cluster) -> int:
+        return (await cluster.offsets([partition], EARLIEST))[partition]
+
+    positions = {partition: offset}
+    while True:
+        first = await topics.with_cluster(connection, first_offset, patience_s=60)
+        positions[partition] = max(positions[partition], first)
+        try:
+            async with topics.open_cluster(connection) as cluster:
+                with Reader(
+                    cluster, positions, batch_bytes=_BATCH_BYTES, with_headers=True
+                ) as reader:
+                    while True:
+                        for fetched in await reader.poll():
+                            yield _select(fetched, market)
+        except KafkaFailure as failure:
+            if failure.is_refusal:
+                raise ServiceError(f"cannot read {partition}: {failure}") from None
+            await asyncio.sleep(0.2)
+
+
+def _select(fetched: Fetched, market: str) -> DecisionBatch:
+    decided = DecisionBatch([], [], is_caught_up=not fetched.backlog)
+    for value, headers in zip(fetched.values, fetched.headers, strict=True):
+        try:
+            decision = _decode(value or b"")
+        except msgspec.DecodeError:
+            continue  # somebody else's record
+        if decision.market == market:
+            decided.decisions.append(decision)
+            decided.times_ms.append(int(dict(headers).get(topics.TIME_HEADER) or NO_TIME))
+    return decided

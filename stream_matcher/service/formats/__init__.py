@@ -1,0 +1,1 @@
+"""What the service's records hold: those of its own topics, and the encodings of events."""

@@ -1,0 +1,1 @@
+"""A worker: its router, its shards, and what it reports about itself."""

@@ -1,0 +1,1 @@
+"""A shard's state in Kafka: the changelog, and its recovery."""

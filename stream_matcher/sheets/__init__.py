@@ -1,0 +1,1 @@
+"""Reads and writes markets: the sheet, the forecast and the settings."""

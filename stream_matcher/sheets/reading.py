@@ -1,0 +1,302 @@
+"""Reads a market's files, checks them against each other, and builds the market."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from stream_matcher.errors import InputError
+from stream_matcher.logs.history import read_history
+from stream_matcher.market.audiences import build_targeted_market
+from stream_matcher.market.contracts import Contracts
+from stream_matcher.market.model import MAX_CAPACITY, Market, Settings, build_market
+from stream_matcher.market.targeting import build_targeting
+from stream_matcher.numerics.arrays import Floats, Ints
+from stream_matcher.sheets import mistakes
+from stream_matcher.sheets.folder import default_name, find_files
+from stream_matcher.sheets.rule_columns import read_conditions, read_rates
+from stream_matcher.sheets.sales_columns import OwnedRows, SalesColumns
+from stream_matcher.sheets.settings_file import check_market_name, read_settings
+from stream_matcher.sheets.tables import (
+    CARRIED,
+    MarketTable,
+    columns_of_edges,
+    read_numbers,
+    read_tables,
+)
+from stream_matcher.tables.options import CONTRACT_FIELDS, DETECT, MARKET_FIELDS, FileOptions
+from stream_matcher.tables.rows import Rows
+from stream_matcher.tables.text import line_name, quoted
+
+_CARRIED_FOR = {table: name for name, table in CARRIED.items()}
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass
+class _Side:
+    """The advertisers, or the types."""
+
+    ids: list[str]
+    of_edge: Ints  # each row of the edges' index among the ids
+    of_listed: Ints  # the same for the rows of its own table
+    numbers: dict[str, Floats]  # for each id; NaN where no table gives one
+    is_carried: bool = False  # the edges gave some of those
+
+
+@dataclass(frozen=True)
+class _Buyers:
+    """The advertisers with their limits, and what they pay on each row of the edges."""
+
+    ids: list[str]
+    of_edge: Ints
+    weight: Floats
+    probability: Floats
+    capacity: Ints
+    contracts: Contracts | None
+
+
+def read_market(
+    path: str | PathLike[str], options: FileOptions = DETECT, *, with_forecast: bool = True
+) -> Market:
+    """Read a market's folder, a workbook or a lone table. Raises `InputError` for a bad one.
+
+    `with_forecast` is false for a caller that will replace the forecast. That skips the history,
+    and the rates of a market with targeting.
+    """
+    path = Path(path)
+    files = find_files(path)
+    mistakes.warn_of_ignored_files(path, files)
+    name, settings = read_name_and_settings(path, options)
+    options.check_columns(settings.attributes)
+    settings = _without_unusable_attributes(settings, files, options)
+    if settings.attributes and not with_forecast:
+        files.pop("types", None)
+    tables = read_tables(files, options, settings.attributes)
+    _check_mapped_columns(path, tables, options)
+    mistakes.warn_of_unused_columns(tables, settings.attributes)
+
+    # The first release could read neither of these, so their mistakes need not be forgiven.
+    is_sheet = path.is_dir() and files["edges"].name.lower().startswith("campaigns")
+    buyers = _read_buyers(tables, settings, options, is_sheet or bool(settings.attributes))
+    profile = _shares(tables["profile"], settings) if tables["profile"].exists else np.zeros(0)
+    if settings.attributes:
+        market = _from_rules(name, settings, tables, buyers, with_forecast)
+    else:
+        market = _from_edges(name, settings, tables, buyers, options)
+    market = replace(market, profile=profile / profile.sum() if len(profile) else profile)
+    if with_forecast and "history" in files:
+        market = replace(market, history=read_history(files["history"], market))
+    return market
+
+
+def _read_buyers(
+    tables: dict[str, MarketTable], settings: Settings, options: FileOptions, is_strict: bool
+) -> _Buyers:
+    edges, listed = tables["edges"], tables["advertisers"]
+    side = _read_side(tables, "advertisers", "advertiser", options)
+    owned = [OwnedRows(edges.rows, side.of_edge), OwnedRows(listed.rows, side.of_listed)]
+    sales = SalesColumns(owned, side.ids, settings, options, is_strict)
+    contracts, has_contract = sales.contracts()
+
+    usual_weight = side.numbers["weight"].copy()
+    usual_weight[side.of_listed] = _or(usual_weight[side.of_listed], sales.weights(listed.rows))
+    own_weight = _or(edges.numbers["weight"], sales.weights(edges.rows))
+    weight = _or(own_weight, usual_weight[side.of_edge])
+    mistakes.warn_of_gaps(edges.rows, "weight" if "weight" in edges.rows.cells else "cpm", weight)
+    if options.percent is None:
+        mistakes.warn_of_percentages(edges.rows, edges.numbers["probability"])
+
+    capacity = _or(side.numbers["capacity"], np.where(has_contract, MAX_CAPACITY, np.nan))
+    if contracts is not None or settings.attributes:
+        mistakes.warn_of_left_out(edges.rows.origin, "advertiser", "capacity", side.ids, capacity)
+    else:
+        _warn_of_defaults(side, tables, "advertisers", "advertiser")
+    return _Buyers(
+        ids=side.ids,
+        of_edge=side.of_edge,
+        weight=_or(weight, 1),
+        probability=_or(edges.numbers["probability"], 1),
+        capacity=_or(capacity, 1).astype(np.int64),
+        contracts=contracts,
+    )
+
+
+def _from_edges(
+    name: str,
+    settings: Settings,
+    tables: dict[str, MarketTable],
+    buyers: _Buyers,
+    options: FileOptions,
+) -> Market:
+    types = _read_side(tables, "types", "type", options)
+    _warn_of_defaults(types, tables, "types", "type")
+    keys = buyers.of_edge * len(types.ids) + types.of_edge
+    numbers = {"weight": buyers.weight, "probability": buyers.probability}
+    distinct = _distinct_rows(tables["edges"].rows, ("advertiser", "type"), keys, numbers)
+    return build_market(
+        name,
+        buyers.ids,
+        types.ids,
+        edge_advertiser=buyers.of_edge[distinct],
+        edge_type=types.of_edge[distinct],
+        weight=buyers.weight[distinct],
+        probability=buyers.probability[distinct],
+        rate=_or(types.numbers["rate"], 1),
+        capacity=buyers.capacity,
+        contracts=buyers.contracts,
+        settings=settings,
+    )
+
+
+def _from_rules(
+    name: str,
+    settings: Settings,
+    tables: dict[str, MarketTable],
+    buyers: _Buyers,
+    needs_forecast: bool,
+) -> Market:
+    order = sorted(range(len(buyers.ids)), key=buyers.ids.__getitem__)
+    targeting = build_targeting(
+        attributes=settings.attributes,
+        conditions=read_conditions(tables["edges"].rows, settings.attributes),
+        advertiser=np.argsort(order)[buyers.of_edge],
+        weight=buyers.weight,
+        probability=buyers.probability,
+    )
+    return build_targeted_market(
+        name,
+        [buyers.ids[index] for index in order],
+        targeting,
+        rates=read_rates(name, tables, targeting) if needs_forecast else {},
+        capacity=buyers.capacity[order],
+        contracts=buyers.contracts and buyers.contracts[order],
+        settings=settings,
+    )
+
+
+def _without_unusable_attributes(
+    settings: Settings, files: dict[str, Path], options: FileOptions
+) -> Settings:
+    if settings.attributes:
+        columns = columns_of_edges(files["edges"], options, settings.attributes)
+        if "type" in columns and columns.isdisjoint(settings.attributes):
+            logger.warning(
+                "%s: attributes is ignored, since %s has a `type` in place of those columns",
+                files["market"],
+                files["edges"].name,
+            )
+            return replace(settings, attributes=())
+    return settings
+
+
+def read_name_and_settings(path: Path, options: FileOptions = DETECT) -> tuple[str, Settings]:
+    file = find_files(path).get("market")
+    name, settings = read_settings(file, options.encoding) if file else (None, Settings())
+    return name or check_market_name(default_name(path)), settings
+
+
+def _check_mapped_columns(path: Path, tables: dict[str, MarketTable], options: FileOptions) -> None:
+    for field, spelling in options.columns.items():
+        is_used = any(field in table.rows.cells for table in tables.values() if table.exists)
+        if field in (*MARKET_FIELDS, *CONTRACT_FIELDS) and field != "type" and not is_used:
+            raise InputError(f"{path}: no file has the column of --column {field}={spelling}")
+
+
+def _read_side(tables: dict[str, MarketTable], table: str, key: str, options: FileOptions) -> _Side:
+    """The ids in the edges or in their own table, with the numbers that either gives them."""
+    edges, listed = tables["edges"].rows, tables[table]
+    connected = dict.fromkeys(edges.cells[key])
+    ids = list(connected | dict.fromkeys(listed.rows.cells[key]))
+    index = {name: place for place, name in enumerate(ids)}
+    places = _indices(listed.rows.cells[key], index)
+    _distinct_rows(listed.rows, (key,), places, listed.numbers)
+    side = _Side(ids, _indices(edges.cells[key], index), places, {})
+    for name, values in listed.numbers.items():
+        side.numbers[name] = np.full(len(ids), np.nan)
+        side.numbers[name][places] = values
+    mistakes.warn_of_odd_ids(edges.origin, key, connected)
+    name = _CARRIED_FOR[table]
+    is_required = name in options.columns and name not in listed.rows.cells
+    if name in edges.cells:
+        side.is_carried = _take_carried(side, edges, key, name, options, is_required)
+    return side
+
+
+def _warn_of_defaults(side: _Side, tables: dict[str, MarketTable], table: str, key: str) -> None:
+    edges, listed, name = tables["edges"].rows, tables[table], _CARRIED_FOR[table]
+    if side.is_carried:
+        mistakes.warn_of_left_out(edges.origin, key, name, side.ids, side.numbers[name])
+        return
+    mistakes.warn_of_gaps(listed.rows, name, listed.numbers[name])
+    if listed.exists:
+        mistakes.warn_of_mismatches(listed.rows, key, list(dict.fromkeys(edges.cells[key])))
+    if name == "capacity":
+        mistakes.warn_of_no_limit(listed.rows)
+
+
+def _take_carried(
+    side: _Side, edges: Rows, key: str, name: str, options: FileOptions, is_required: bool
+) -> bool:
+    """Fill in a column from the edges, where it is given once or repeated. False if it cannot be.
+
+    A column of that name may mean something else, so it is an error only if the user asked for it.
+    """
+    try:
+        values = read_numbers(edges, [name], options)[name]
+        is_given = ~np.isnan(values)
+        owners, values = side.of_edge[is_given], values[is_given]
+        _distinct_rows(edges.where(is_given.tolist()), (key,), owners, {name: values})
+    except InputError as error:
+        if is_required:
+            raise
+        logger.warning("%s. So the column %s is ignored", error, quoted(edges.titles.get(name)))
+        return False
+    carried = np.full(len(side.ids), np.nan)
+    carried[owners] = values
+    mistakes.warn_of_overruled(edges.origin, name, side.ids, carried, side.numbers[name])
+    side.numbers[name] = _or(side.numbers[name], carried)
+    return True
+
+
+def _indices(ids: Sequence[str], index: dict[str, int]) -> Ints:
+    return np.fromiter(map(index.__getitem__, ids), np.int64, len(ids))
+
+
+def _or(values: Floats, default: Floats | float) -> Floats:
+    return np.where(np.isnan(values), default, values)
+
+
+def _distinct_rows(
+    rows: Rows, key_fields: tuple[str, ...], keys: Ints, numbers: dict[str, Floats]
+) -> Ints:
+    """The first row of each key. A later one may repeat it, but not contradict it."""
+    _, firsts, group = np.unique(keys, return_index=True, return_inverse=True)
+    for name, values in numbers.items():
+        filled = _or(values, 1)
+        differs = filled != filled[firsts[group]]
+        if differs.any():
+            row = int(differs.argmax())
+            first = firsts[group[row]]
+            ids = " with ".join(f"{key} {quoted(rows.cells[key][row])}" for key in key_fields)
+            cells = rows.cells.get(name)  # none, for a weight that a `cpm` gave
+            here, there = ((cells and cells[at]) or f"{filled[at]:g}" for at in (row, first))
+            raise rows.error(
+                row,
+                f"duplicate of {line_name(rows.origin, rows.lines[first])}: {ids} has the {name} "
+                f"{quoted(here)} here and {quoted(there)} there",
+            )
+    return firsts
+
+
+def _shares(profile: MarketTable, settings: Settings) -> Floats:
+    shares = profile.numbers["share"]
+    if np.isnan(shares).any():
+        raise profile.rows.error(int(np.isnan(shares).argmax()), "the share is empty")
+    if not shares.sum() > 0:
+        raise InputError(f"{profile.rows.origin}: no share is above 0")
+    mistakes.warn_of_profile(profile.rows, shares, settings)
+    return shares

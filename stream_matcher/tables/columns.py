@@ -1,0 +1,102 @@
+"""Finds the fields that a reader wants among the columns that a file has."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from typing import Literal
+
+from stream_matcher.tables.text import quoted
+
+_POSITION = re.compile(r"[0-9]{1,9}")
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The table to take from a file."""
+
+    required: tuple[str, ...]
+    optional: tuple[str, ...] = ()
+    # The spellings to try for a field, in order. By default there is one: its own name.
+    spellings: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    # Optional fields that take only a column which no other field has, and never stop a file.
+    tentative: tuple[str, ...] = ()
+    sheets: tuple[str, ...] = ()  # what a workbook may call the table
+    # One command reads a market and a log, so an option may be meant for the log alone.
+    is_market: bool = False
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return (*self.required, *self.optional, *self.tentative)
+
+    def parts(self, fields: Iterable[str]) -> list[str]:
+        """Every column that these fields could be made of, as the user spelt it."""
+        ways = (way for name in fields for way in self.ways_to_spell(name))
+        return list(dict.fromkeys(part.strip() for way in ways for part in way))
+
+    def positions(self, fields: Iterable[str]) -> list[int]:
+        return [int(part) for part in self.parts(fields) if is_position(part)]
+
+    def ways_to_spell(self, name: str) -> list[list[str]]:
+        """Each way to make a field, as the columns to join. A name may itself hold a `+`."""
+        spellings = self.spellings.get(name, [name])
+        return [way for spelling in spellings for way in ([spelling], spelling.split("+"))]
+
+    def find(
+        self, names: Sequence[str], digits: Literal["either", "name", "neither"] = "either"
+    ) -> dict[str, list[int]]:
+        """For each field that is there, the indices of the columns that make it.
+
+        `digits` says what a spelling such as `4` may be: a name or else a position, only a name,
+        or neither, as in the search for a header, where a row of data could hold the same digits.
+        """
+        exact = {name: index for index, name in reversed(list(enumerate(names)))}
+        plain = {key: exact[name] for name in names if (key := plain_name(name))}
+
+        def index_of(part: str) -> int | None:
+            if not is_position(part):
+                return exact[part] if part and part in exact else plain.get(plain_name(part))
+            is_in_reach = digits == "either" and 0 < int(part) <= len(names)
+            by_position = int(part) - 1 if is_in_reach else None
+            return None if digits == "neither" else exact.get(part.strip(), by_position)
+
+        found: dict[str, list[int]] = {}
+        for name in self.fields:
+            for way in self.ways_to_spell(name):
+                indices = [index for index in map(index_of, way) if index is not None]
+                is_taken = way == [name] and name in self.tentative and indices in found.values()
+                if len(indices) == len(way) and not is_taken:
+                    found[name] = indices
+                    break
+        return found
+
+    def describe_missing(self, found: Iterable[str], names: Sequence[str]) -> str | None:
+        """What to tell the user, if a required field is not among those that were found."""
+        missing = next((name for name in self.required if name not in found), None)
+        if missing is None:
+            return None
+        spelling = self.spellings.get(missing, [missing])[0]
+        return (
+            f"there is no column {spelling!r} among {quoted(list(names))}. "
+            f"Rename one, or pass --column {missing}=NAME"
+        )
+
+
+def is_position(spelling: str) -> bool:
+    return _POSITION.fullmatch(spelling.strip()) is not None
+
+
+def plain_name(name: str) -> str:
+    """A name without what people vary: case, spacing, quotes and the form of accents."""
+    return re.sub(r"""[\s_\-"'#\ufeff\u200b]""", "", unicodedata.normalize("NFKC", name)).casefold()
+
+
+def loose_id(name: str) -> str:
+    """Equal for ids that differ only by a slip, or by a spreadsheet's loss of leading zeros."""
+    return re.sub(r"\A0+|\.0*\Z|[\x00-\x1f]", "", plain_name(name))
+
+
+def closest(name: str, known: Iterable[str]) -> str | None:
+    """The known name that this one may be a misspelling of."""
+    return next(iter(get_close_matches(name.casefold(), list(known), n=1, cutoff=0.75)), None)

@@ -1,0 +1,1 @@
+"""The files that can hold a table: delimited text, workbooks, JSON Lines and Parquet."""
