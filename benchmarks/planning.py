@@ -20,10 +20,10 @@ from scipy.optimize import linprog
 
 from stream_matcher import Market, plan
 from stream_matcher.evaluation import generate
+from stream_matcher.limits import MAX_COPIES
 from stream_matcher.numerics.circulation import min_cost_circulation
 from stream_matcher.planning.lp.flow import build_network
 from stream_matcher.planning.lp.problem import Problem
-from stream_matcher.planning.requirements import MAX_COPIES
 from tests.planning import written_out
 
 LEAST_SPEED_UP = {"gmission": 50, "caltech36": 20}

@@ -13,8 +13,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from stream_matcher.errors import InputError
+from stream_matcher.limits import MAX_PERIOD
 from stream_matcher.market import model
-from stream_matcher.market.events import MAX_PERIOD, NO_PERIOD, Decision
+from stream_matcher.market.events import NO_PERIOD, Decision
 from stream_matcher.matching.bookkeeper import Limits, MarketState
 from stream_matcher.matching.plan import model as plan_model
 from stream_matcher.planning import planner

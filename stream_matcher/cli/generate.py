@@ -87,7 +87,7 @@ def command(
 
     from stream_matcher.cli.output import print_json
     from stream_matcher.evaluation import generate
-    from stream_matcher.evaluation.generate.traffic import MAX_IN_VISITS
+    from stream_matcher.limits import MAX_IN_VISITS
     from stream_matcher.logs.writing import LogWriter
     from stream_matcher.sheets.writing import write_market
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stream_matcher.limits import MAX_CAPACITY
 from stream_matcher.market.amounts import amount
 from stream_matcher.market.contracts import NO_END_MS, NO_START_MS, TOTAL_CAPACITY, UNLIMITED
 from stream_matcher.market.flights import Calendar
-from stream_matcher.market.model import MAX_CAPACITY, Market
+from stream_matcher.market.model import Market
 from stream_matcher.market.money import UNITS_PER_CURRENCY
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.times.grammar import format_time

@@ -15,6 +15,7 @@ import numpy as np
 
 from stream_matcher.errors import InputError
 from stream_matcher.evaluation.history_recorder import HistoryRecorder
+from stream_matcher.limits import MAX_COMBINATIONS, MAX_NEW_TYPES
 from stream_matcher.logs.history import HistoryRows, periods_of
 from stream_matcher.logs.reading import LogBatch
 from stream_matcher.market.events import NO_PERIOD
@@ -22,9 +23,6 @@ from stream_matcher.market.model import Market, build_market
 from stream_matcher.matching.state.dedupe import RecentIds
 from stream_matcher.numerics.arrays import Flags, Floats, Ints
 from stream_matcher.times.grammar import DAY_MS
-
-MAX_NEW_TYPES = 100_000
-MAX_COMBINATIONS = 1_000_000  # in their place, for a market with targeting
 
 _FINE_SLICES = 1440  # at least; they place the ends of a log within a period
 _MISSING_SHARE = 0.02  # a period that lacks less than this is whole

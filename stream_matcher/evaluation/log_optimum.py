@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from stream_matcher.evaluation.optimum import Hindsight
+from stream_matcher.limits import MAX_ADDED_EDGES
 from stream_matcher.market.flights import Calendar
 from stream_matcher.market.model import Market
-from stream_matcher.matching.loop.graph import MAX_ADDED_EDGES, UNKNOWN, TypeTable
+from stream_matcher.matching.loop.graph import UNKNOWN, TypeTable
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.planning.lp.contracts import Stretch, best_values
 

@@ -18,8 +18,8 @@ from stream_matcher.market.model import Market
 from stream_matcher.matching.decisions import DecisionWriter
 from stream_matcher.matching.loop import loop
 from stream_matcher.matching.loop.engine import NOBODY, Decided, Engine
-from stream_matcher.matching.loop.results import DUPLICATE, MATCHED
 from stream_matcher.matching.plan.model import Plan
+from stream_matcher.matching.results import DUPLICATE, MATCHED
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.planning.planner import Planner
 from stream_matcher.times.grammar import NO_TIME, format_time, parse_time

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_matcher.errors import InputError
+from stream_matcher.limits import MAX_HISTORY_ROWS
 from stream_matcher.logs.reading import read_log
 from stream_matcher.market.events import NO_PERIOD
 from stream_matcher.market.model import History, Market
@@ -15,8 +16,6 @@ from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.tables.cells.ids import escape
 from stream_matcher.tables.output import csv_bytes, packed_for
 from stream_matcher.times.windows import window
-
-MAX_ROWS = 2_000_000  # that are read; `estimate` writes far fewer
 
 logger = logging.getLogger(__name__)
 
@@ -77,8 +76,8 @@ def _read_columns(path: Path, market: Market) -> tuple[Ints, Ints, Ints]:
     index: dict[str, int] = {}
     parts, rows = [], 0
     for batch in read_log(path, market, keep_counts=True):
-        if (rows := rows + len(batch)) > MAX_ROWS:
-            raise InputError(f"{path}: it has over {MAX_ROWS:,} rows")
+        if (rows := rows + len(batch)) > MAX_HISTORY_ROWS:
+            raise InputError(f"{path}: it has over {MAX_HISTORY_ROWS:,} rows")
         for name in set(batch.types).difference(index):
             found = market.find_type(name)
             index[name] = -1 if found is None else found

@@ -13,7 +13,8 @@ from typing import Annotated, Any
 import msgspec
 
 from stream_matcher.errors import InputError
-from stream_matcher.market.events import MAX_ID_LENGTH, MAX_PERIOD, Impression, Name, Outcome
+from stream_matcher.limits import MAX_ID_LENGTH, MAX_PATH_STEPS, MAX_PERIOD
+from stream_matcher.market.events import Impression, Name, Outcome
 from stream_matcher.tables.cells.values import (
     Fields,
     find_all,
@@ -28,8 +29,6 @@ from stream_matcher.tables.cells.values import (
 # On Kafka, a record's key and headers stand among its fields under these names.
 KEY = "@key"
 HEADERS = "@header"
-
-_MAX_STEPS = 64
 
 
 READERS: dict[str, Callable[[Any], Any]] = {
@@ -176,4 +175,8 @@ def _split(spelling: str) -> list[str]:
 
 
 def _is_path(path: str) -> bool:
-    return path not in ("", HEADERS) and path.count(".") < _MAX_STEPS and len(path) <= MAX_ID_LENGTH
+    return (
+        path not in ("", HEADERS)
+        and path.count(".") < MAX_PATH_STEPS
+        and len(path) <= MAX_ID_LENGTH
+    )

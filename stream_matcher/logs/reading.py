@@ -10,13 +10,14 @@ from typing import Self
 import numpy as np
 
 from stream_matcher.errors import InputError
+from stream_matcher.limits import MAX_COUNT, MAX_ID_LENGTH
 from stream_matcher.logs.checks import (
     MarketFilter,
     UnknownTypes,
     check_attributes,
     warn_of_first_rows,
 )
-from stream_matcher.market.events import MAX_ID_LENGTH, NO_PERIOD
+from stream_matcher.market.events import NO_PERIOD
 from stream_matcher.market.model import Market
 from stream_matcher.market.targeting import Targeting
 from stream_matcher.numerics.arrays import Flags, Ints
@@ -29,8 +30,6 @@ from stream_matcher.tables.options import DETECT, LOG_FIELDS, FileOptions
 from stream_matcher.tables.rows import Cell, Rows
 from stream_matcher.tables.text import Progress, quoted
 from stream_matcher.times.grammar import NO_TIME
-
-MAX_COUNT = 10**10  # of one row
 
 _EXPANDED_ROWS = 16_384
 _COPIED_ID_LENGTH = MAX_ID_LENGTH - len(f"#{MAX_COUNT}")

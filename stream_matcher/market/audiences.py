@@ -6,12 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from stream_matcher.limits import MAX_PLANNED_EDGES
 from stream_matcher.market.contracts import Contracts
 from stream_matcher.market.model import Market, Settings, build_market
 from stream_matcher.market.targeting import Audience, Targeting
 from stream_matcher.numerics.arrays import Floats, Ints
-
-MAX_EDGES = 500_000  # a forecast with more is sampled
 
 logger = logging.getLogger(__name__)
 
@@ -35,7 +34,7 @@ def build_targeted_market(
     audiences = sorted(names, key=names.__getitem__)
     rate = np.array([rate_of[audience] for audience in audiences])
     degree = np.array([audience.bit_count() for audience in audiences])
-    if degree.sum() > MAX_EDGES:
+    if degree.sum() > MAX_PLANNED_EDGES:
         logger.warning(
             "the rules of %r tell %d kinds of traffic apart, so the planner takes a sample of "
             "them. All are still served, but no guarantee holds",
@@ -91,11 +90,11 @@ def _importance(targeting: Targeting, audiences: list[Audience], rate: Floats) -
 
 
 def _sample(importance: Floats, rate: Floats, degree: Ints) -> tuple[Ints, Floats]:
-    """A systematic sample with about `MAX_EDGES`, and rates that make up for what is left out."""
+    """A systematic sample that fits the limit, and rates that make up for what is left out."""
     low, high = 0.0, 1 / importance.min()
     while high - low > 1e-3 * high:
         middle = (low + high) / 2
-        is_small = np.minimum(1, middle * importance) @ degree <= MAX_EDGES
+        is_small = np.minimum(1, middle * importance) @ degree <= MAX_PLANNED_EDGES
         low, high = (middle, high) if is_small else (low, middle)
     chance = np.minimum(1, low * importance)
     kept = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0))

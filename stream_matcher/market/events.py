@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 import msgspec
 
-MAX_ID_LENGTH = 1024
-MAX_PERIOD = 2**62
+from stream_matcher.limits import MAX_ID_LENGTH, MAX_PERIOD
+
 NO_PERIOD = -(2**63)  # in an array of periods: the impression gave none
 REPLAY_PREFIX = "replay/"  # of the names that replays through a broker run under
 

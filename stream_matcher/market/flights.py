@@ -18,8 +18,6 @@ from stream_matcher.market.model import Market
 from stream_matcher.numerics.arrays import Flags, Ints
 from stream_matcher.times.windows import window, window_number
 
-MAX_FLIGHT_PERIODS = 10**9  # the square of it must fit in 64 bits
-
 _NEVER = 2**61  # in place of a period's number
 
 

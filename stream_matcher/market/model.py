@@ -13,9 +13,6 @@ from stream_matcher.market.contracts import Contracts
 from stream_matcher.market.targeting import Audience, Targeting
 from stream_matcher.numerics.arrays import Floats, Indices, Ints
 
-MAX_CAPACITY = 10**12  # the ledger counts millionths of a unit in 64 bits
-MAX_DEDUPE_LIMIT = 10_000_000  # a snapshot of that many ids must fit in one transaction
-
 
 @dataclass(frozen=True)
 class Settings:

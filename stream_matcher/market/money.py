@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stream_matcher.limits import MAX_AMOUNT
 from stream_matcher.numerics.arrays import Floats, Ints
 
 UNITS_PER_CURRENCY = 10**7
-MAX_AMOUNT = 1e11  # so that the sum of a few still fits in 64 bits
 
 
 def cost_in_units(weight: ArrayLike) -> Ints:

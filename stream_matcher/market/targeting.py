@@ -16,8 +16,6 @@ import numpy as np
 from stream_matcher.numerics.arrays import Bytes, Floats, Indices, Ints
 
 SEPARATOR = "/"
-MAX_ATTRIBUTES = 32
-MAX_RULES = 20_000
 
 _ESCAPED_SEPARATOR = "%2F"
 _BITS_AT_ONCE = 1 << 24

@@ -15,10 +15,16 @@ from stream_matcher.market.events import Decision
 from stream_matcher.market.money import cost_in_units
 from stream_matcher.matching.carry_over import Accounts, Departed, carry_contracts, carry_matches
 from stream_matcher.matching.decisions import Decisions, DecisionWriter
-from stream_matcher.matching.loop.counters import COUNT_CLOSED_VALUE, COUNT_VALUE, COUNTER_CELLS
 from stream_matcher.matching.loop.engine import NO_LIMIT, Decided, Engine
-from stream_matcher.matching.loop.results import BACKFILL_OFFERED, MATCHED, OFFERED
 from stream_matcher.matching.plan.model import Plan
+from stream_matcher.matching.results import (
+    BACKFILL_OFFERED,
+    COUNT_CLOSED_VALUE,
+    COUNT_VALUE,
+    COUNTER_CELLS,
+    MATCHED,
+    OFFERED,
+)
 from stream_matcher.matching.rule import UNIT, StatefulRule
 from stream_matcher.matching.state.dedupe import RecentIds
 from stream_matcher.matching.state.ledger import POSITION, SERIAL, reset_room

@@ -12,7 +12,8 @@ import numpy as np
 from stream_matcher.market.events import Decision, Status
 from stream_matcher.matching.loop import loop
 from stream_matcher.matching.loop.engine import NOBODY, Decided
-from stream_matcher.matching.loop.results import (
+from stream_matcher.matching.plan.model import Plan
+from stream_matcher.matching.results import (
     BACKFILL_OFFERED,
     DECLINED,
     DUPLICATE,
@@ -23,7 +24,6 @@ from stream_matcher.matching.loop.results import (
     TOO_FAR_AHEAD,
     UNKNOWN_TYPE,
 )
-from stream_matcher.matching.plan.model import Plan
 from stream_matcher.numerics.arrays import Bytes, Floats, Ints
 from stream_matcher.numerics.texts import Texts, join_columns
 from stream_matcher.times.grammar import format_time

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from stream_matcher.limits import MAX_CAPACITY
 from stream_matcher.market.contracts import (
     BUDGET,
     CAPACITY,
@@ -9,7 +10,7 @@ from stream_matcher.market.contracts import (
     TOTAL_CAPACITY,
     UNLIMITED,
 )
-from stream_matcher.market.model import MAX_CAPACITY, Market
+from stream_matcher.market.model import Market
 from stream_matcher.market.money import cost_in_units, in_currency
 from stream_matcher.matching.loop.engine import Engine
 from stream_matcher.matching.rule import UNIT

@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from stream_matcher.limits import MAX_COPIES
 from stream_matcher.market.model import Market
 from stream_matcher.numerics.arrays import Flags
 from stream_matcher.planning.stages import has_real_budget
-
-MAX_COPIES = 5_000_000
 
 Requirement = Callable[[Market], str | None]
 

@@ -10,6 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from stream_matcher.limits import MAX_STAGES
 from stream_matcher.market.contracts import (
     BUDGET,
     CAPACITY,
@@ -22,8 +23,6 @@ from stream_matcher.market.flights import Calendar
 from stream_matcher.market.model import Market
 from stream_matcher.market.money import cost_in_units
 from stream_matcher.numerics.arrays import Flags, Floats, Ints
-
-MAX_STAGES = 30  # apart from those before the first flight and after the last
 
 _EDGES_IN_ALL_STAGES = 1_000_000
 

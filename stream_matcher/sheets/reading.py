@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from stream_matcher.errors import InputError
+from stream_matcher.limits import MAX_CAPACITY
 from stream_matcher.logs.history import read_history
 from stream_matcher.market.audiences import build_targeted_market
 from stream_matcher.market.contracts import Contracts
-from stream_matcher.market.model import MAX_CAPACITY, Market, Settings, build_market
+from stream_matcher.market.model import Market, Settings, build_market
 from stream_matcher.market.targeting import build_targeting
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.sheets import mistakes

@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from stream_matcher.market.targeting import MAX_RULES, SEPARATOR, Condition, Targeting
+from stream_matcher.limits import MAX_RULES
+from stream_matcher.market.targeting import SEPARATOR, Condition, Targeting
 from stream_matcher.sheets.tables import MarketTable
 from stream_matcher.tables.rows import Rows
 from stream_matcher.tables.text import quoted

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_matcher.errors import InputError
+from stream_matcher.limits import MAX_AMOUNT, MAX_CAPACITY, MAX_FLIGHT_PERIODS
 from stream_matcher.market.contracts import Contracts
-from stream_matcher.market.flights import MAX_FLIGHT_PERIODS
-from stream_matcher.market.model import MAX_CAPACITY, Settings
-from stream_matcher.market.money import MAX_AMOUNT, budget_in_units
+from stream_matcher.market.model import Settings
+from stream_matcher.market.money import budget_in_units
 from stream_matcher.numerics.arrays import Flags, Floats, Ints
 from stream_matcher.sheets.tables import read_numbers
 from stream_matcher.tables.cells.dates import TimeReader

@@ -11,19 +11,24 @@ from typing import Any
 from zoneinfo import available_timezones
 
 from stream_matcher.errors import InputError
-from stream_matcher.market.events import MAX_ID_LENGTH, REPLAY_PREFIX
-from stream_matcher.market.model import MAX_DEDUPE_LIMIT, Settings
-from stream_matcher.market.targeting import MAX_ATTRIBUTES
+from stream_matcher.limits import (
+    MAX_ATTRIBUTES,
+    MAX_DEDUPE_LIMIT,
+    MAX_ID_LENGTH,
+    MAX_LENGTH_MS,
+    MAX_LINE_LENGTH,
+)
+from stream_matcher.market.events import REPLAY_PREFIX
+from stream_matcher.market.model import Settings
 from stream_matcher.tables.columns import closest, plain_name
 from stream_matcher.tables.options import CONTRACT_FIELDS, LOG_FIELDS, MARKET_FIELDS
-from stream_matcher.tables.text import MAX_LINE_LENGTH, error_at, quoted, read_blocks
+from stream_matcher.tables.text import error_at, quoted, read_blocks
 from stream_matcher.times.grammar import DAY_MS
 
 _UNITS_MS = {"w": 7 * DAY_MS, "d": DAY_MS, "h": 3_600_000, "m": 60_000, "s": 1000, "ms": 1}
 _UNIT_WORDS = {"week": "w", "day": "d", "hour": "h", "hr": "h", "minute": "m", "min": "m"}
 _UNIT_WORDS |= {"second": "s", "sec": "s"}
 _DURATION_PART = re.compile(r"(\d{1,12}(?:\.\d{1,12})?)\s*([a-z]+)\s*")
-_LONGEST_MS = 3660 * DAY_MS
 
 logger = logging.getLogger(__name__)
 
@@ -50,7 +55,7 @@ def parse_duration(text: object) -> int:
         if not _DURATION_PART.sub("", words) and set(units) <= set(_UNITS_MS):
             for (count, _), unit in zip(parts, units, strict=True):
                 total_ms += Fraction(count) * _UNITS_MS[unit]
-    if not 0 < total_ms <= _LONGEST_MS or total_ms.denominator != 1:
+    if not 0 < total_ms <= MAX_LENGTH_MS or total_ms.denominator != 1:
         raise InputError(
             f'{quoted(text)} is not a length of time such as "1d", "6h" or "5m" '
             "(units: w, d, h, m, s, ms; at most ten years)"

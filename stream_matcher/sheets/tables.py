@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from stream_matcher.errors import InputError
-from stream_matcher.market.model import MAX_CAPACITY
-from stream_matcher.market.money import MAX_AMOUNT
+from stream_matcher.limits import MAX_AMOUNT, MAX_CAPACITY, MAX_NUMBER
 from stream_matcher.numerics.arrays import Floats
 from stream_matcher.sheets.folder import TABLE_NAMES
 from stream_matcher.tables.cells.numbers import NumberReader
@@ -17,8 +16,6 @@ from stream_matcher.tables.formats.sources import open_source, read_rows
 from stream_matcher.tables.formats.workbook import Workbook
 from stream_matcher.tables.options import CONTRACT_FIELDS, FileOptions
 from stream_matcher.tables.rows import Rows, is_id
-
-MAX_NUMBER = 1e15  # for weights, rates and shares: their sums and products stay finite
 
 # Each table's required and optional columns.
 COLUMNS = {

@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from stream_matcher.limits import MAX_AMOUNT, MAX_CAPACITY
 from stream_matcher.logs.history import HistoryRows, encode_history
 from stream_matcher.market.contracts import NO_END_MS, NO_START_MS, UNLIMITED
-from stream_matcher.market.model import MAX_CAPACITY, Market
-from stream_matcher.market.money import MAX_AMOUNT, UNITS_PER_CURRENCY
+from stream_matcher.market.model import Market
+from stream_matcher.market.money import UNITS_PER_CURRENCY
 from stream_matcher.market.targeting import Targeting
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.sheets.settings_file import format_settings

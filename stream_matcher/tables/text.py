@@ -12,10 +12,8 @@ from itertools import chain
 from pathlib import Path
 
 from stream_matcher.errors import InputError
+from stream_matcher.limits import FREE_EXPANSION_BYTES, MAX_EXPANSION, MAX_LINE_LENGTH
 
-MAX_LINE_LENGTH = 2**20
-MAX_EXPANSION = 250  # of a compressed file, once it has given `FREE_EXPANSION_BYTES`
-FREE_EXPANSION_BYTES = 32 * 2**20
 FENCE_ADVICE = "Markdown: remove the fence, which is the ``` lines above and below the data"
 
 Progress = Callable[[int], None]  # told of each further count of bytes read from the disk

@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
+from stream_matcher.limits import LAST_MS
 from stream_matcher.numerics.arrays import Ints
 
 DAY_MS = 86_400_000
@@ -17,7 +18,6 @@ NO_TIME = -(2**63)  # in an array of times, where none is given. NumPy reads it 
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MILLISECOND = timedelta(milliseconds=1)
-LAST_MS = 221_845_392_000_000  # the year 9000, so that any window's end is still a date
 _SECONDS_BELOW = 1e11  # as seconds the year 5138, as milliseconds 1973
 _EXACT_BELOW_MS = 2**32 * 1000  # up to here a float of seconds holds microseconds
 _PLAIN_UTC = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d{1,6})?Z", re.ASCII)

@@ -10,9 +10,10 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from stream_matcher import InputError
+from stream_matcher.limits import MAX_PERIOD
 from stream_matcher.logs.reading import LogBatch, read_log
 from stream_matcher.logs.writing import LogWriter
-from stream_matcher.market.events import MAX_PERIOD, NO_PERIOD
+from stream_matcher.market.events import NO_PERIOD
 from stream_matcher.market.model import Settings, build_market
 from stream_matcher.tables.options import FileOptions
 from stream_matcher.times.grammar import NO_TIME, parse_time

@@ -4,8 +4,8 @@ import pytest
 from stream_matcher import Matcher
 from stream_matcher.market.events import NO_PERIOD
 from stream_matcher.matching.bookkeeper import Limits, MarketState
-from stream_matcher.matching.loop.counters import COUNT_EVICTED_IDS
 from stream_matcher.matching.loop.engine import NO_LIMIT
+from stream_matcher.matching.results import COUNT_EVICTED_IDS
 from stream_matcher.matching.state.dedupe import ALWAYS_KEPT
 from stream_matcher.times.grammar import NO_TIME
 from tests.small_markets import HOUR_MS, tiny_plan

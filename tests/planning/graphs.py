@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from stream_matcher.evaluation.generate.realistic import numbered
 from stream_matcher.market.model import build_market
-from stream_matcher.matching.loop.results import MATCHED
+from stream_matcher.matching.results import MATCHED
 from stream_matcher.planning.trials import Trial, draw_arrivals
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=100)

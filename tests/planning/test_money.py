@@ -11,8 +11,9 @@ from scipy.stats import poisson
 from stream_matcher import InputError, plan
 from stream_matcher.evaluation.generate import adwords, draw_log, publisher
 from stream_matcher.evaluation.replay import replay
+from stream_matcher.limits import MAX_CAPACITY
 from stream_matcher.market.contracts import Contracts
-from stream_matcher.market.model import MAX_CAPACITY, build_market
+from stream_matcher.market.model import build_market
 from stream_matcher.market.money import budget_in_units
 from stream_matcher.planning.trials import Trial, draw_arrivals
 from stream_matcher.times.grammar import DAY_MS

@@ -6,11 +6,11 @@ from hypothesis import given, settings
 
 from stream_matcher import InputError, Matcher, plan
 from stream_matcher.evaluation.generate import WORST_CASES, advertising, demo
+from stream_matcher.limits import MAX_COPIES
 from stream_matcher.matching.loop.engine import Engine
-from stream_matcher.matching.loop.results import MATCHED
 from stream_matcher.matching.plan.file import decode_plan, encode_plan
+from stream_matcher.matching.results import MATCHED
 from stream_matcher.planning.planner import POLICIES, Planner
-from stream_matcher.planning.requirements import MAX_COPIES
 from tests.planning.graphs import at_advertisers, market_of, markets, matches_by_edge, seeded
 
 ON_COPIES = ["ew0", "ew-eta", "ew", "vw"]

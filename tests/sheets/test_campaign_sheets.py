@@ -163,7 +163,7 @@ def test_too_many_audiences_are_sampled_and_a_narrow_campaign_keeps_its_traffic(
         "rates": "type,rate\n0,0.5\n" + rates,
     }
     whole = sheet_market(**files)
-    monkeypatch.setattr(audiences, "MAX_EDGES", 1000)
+    monkeypatch.setattr(audiences, "MAX_PLANNED_EDGES", 1000)
     sample = sheet_market(**files)
     assert len(sample.weight) < 1100 < len(whole.weight) / 2
     reach = [np.bincount(m.edge_advertiser, m.rate[m.edge_type]) for m in (sample, whole)]

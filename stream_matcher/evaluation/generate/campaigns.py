@@ -7,9 +7,10 @@ import numpy as np
 
 from stream_matcher.evaluation.generate.realistic import daily_profile, numbered, skewed
 from stream_matcher.evaluation.generate.traffic import FIRST_DAY_MS
+from stream_matcher.limits import MAX_CAPACITY
 from stream_matcher.market.audiences import build_targeted_market
 from stream_matcher.market.contracts import Contracts
-from stream_matcher.market.model import MAX_CAPACITY, Market, Settings, build_market
+from stream_matcher.market.model import Market, Settings, build_market
 from stream_matcher.market.money import budget_in_units
 from stream_matcher.market.targeting import Condition, build_targeting
 from stream_matcher.numerics.arrays import Floats

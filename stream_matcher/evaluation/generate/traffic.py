@@ -15,7 +15,6 @@ from stream_matcher.times.grammar import DAY_MS, NO_TIME, parse_time
 from stream_matcher.times.windows import window
 
 FIRST_DAY_MS = parse_time("2026-01-05T00:00:00Z")
-MAX_IN_VISITS = 5_000_000  # impressions in a mean period
 
 _MEAN_VISIT = 25  # impressions
 _VISIT_SIGMA, _MIX_SIGMA, _VOLUME_SIGMA = 0.8, 0.7, 0.55

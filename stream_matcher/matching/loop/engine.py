@@ -7,13 +7,13 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stream_matcher.market.events import MAX_PERIOD, NO_PERIOD
+from stream_matcher.limits import MAX_PERIOD
+from stream_matcher.market.events import NO_PERIOD
 from stream_matcher.market.flights import Calendar
 from stream_matcher.matching.loop import loop
-from stream_matcher.matching.loop.counters import COUNT_RESULTS, COUNTER_CELLS
 from stream_matcher.matching.loop.graph import TypeTable
-from stream_matcher.matching.loop.results import MATCHED, OVERSPENT
 from stream_matcher.matching.plan.model import Plan, Stage
+from stream_matcher.matching.results import COUNT_RESULTS, COUNTER_CELLS, MATCHED, OVERSPENT
 from stream_matcher.matching.rule import NO_EDGE, Graph, Rule
 from stream_matcher.matching.state.dedupe import NO_ID, RecentIds, digest_ids
 from stream_matcher.matching.state.ledger import END_MS, PERIOD, SERIAL, Overspend, new_ledger

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from stream_matcher.limits import MAX_ADDED_EDGES
 from stream_matcher.market.flights import Calendar
 from stream_matcher.market.model import Market
 from stream_matcher.market.money import cost_in_units
@@ -15,7 +16,6 @@ from stream_matcher.matching.rule import CACHE_CELLS, UNIT, Graph
 from stream_matcher.numerics.arrays import Floats, Indices, Ints
 
 UNKNOWN = -1  # in place of a type's index
-MAX_ADDED_EDGES = 1_000_000  # for audiences that the forecast lacked
 
 _MAX_REMEMBERED_NAMES = 200_000
 _UNSEEN = -2

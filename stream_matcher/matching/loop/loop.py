@@ -6,14 +6,11 @@ import numpy as np
 
 from stream_matcher.matching.draws import OUTCOME_STREAM, TIE_STREAM, draw, period_key
 from stream_matcher.matching.loop import periods
-from stream_matcher.matching.loop.counters import (
-    COUNTER_CELLS,
-    count_closed_period,
-    count_impression,
-)
 from stream_matcher.matching.loop.graph import UNKNOWN
-from stream_matcher.matching.loop.results import (
+from stream_matcher.matching.loop.rule_calls import prefetch_rule, propose
+from stream_matcher.matching.results import (
     BACKFILL_OFFERED,
+    COUNTER_CELLS,
     DECLINED,
     DUPLICATE,
     MATCHED,
@@ -23,8 +20,9 @@ from stream_matcher.matching.loop.results import (
     OVERSPENT,
     TOO_FAR_AHEAD,
     UNKNOWN_TYPE,
+    count_closed_period,
+    count_impression,
 )
-from stream_matcher.matching.loop.rule_calls import prefetch_rule, propose
 from stream_matcher.matching.rule import (
     CACHE_IS_VALID,
     NO_EDGE,

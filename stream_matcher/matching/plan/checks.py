@@ -5,14 +5,19 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from stream_matcher.limits import (
+    LAST_MS,
+    MAX_CAPACITY,
+    MAX_DEDUPE_LIMIT,
+    MAX_FLIGHT_PERIODS,
+    MAX_LENGTH_MS,
+)
 from stream_matcher.market.contracts import NO_END_MS, NO_START_MS, UNLIMITED, Contracts
-from stream_matcher.market.flights import MAX_FLIGHT_PERIODS
-from stream_matcher.market.model import MAX_CAPACITY, MAX_DEDUPE_LIMIT, Market
+from stream_matcher.market.model import Market
 from stream_matcher.market.targeting import Targeting
-from stream_matcher.times.grammar import DAY_MS, LAST_MS
+from stream_matcher.times.grammar import DAY_MS
 
 _LARGEST_NUMBER = 1e100
-_LONGEST_PERIOD_MS = 3660 * DAY_MS
 
 
 def check_stored_market(market: Market) -> None:
@@ -32,8 +37,8 @@ def check_stored_market(market: Market) -> None:
         raise ValueError("its edges are out of order")
     settings, timezone = market.settings, market.settings.timezone
     for name, value, most in (
-        ("period", settings.period_ms, _LONGEST_PERIOD_MS),
-        ("dedupe", settings.dedupe_ms, _LONGEST_PERIOD_MS),
+        ("period", settings.period_ms, MAX_LENGTH_MS),
+        ("dedupe", settings.dedupe_ms, MAX_LENGTH_MS),
         ("dedupe_limit", settings.dedupe_limit, MAX_DEDUPE_LIMIT),
     ):
         if value is not None and not 0 < value <= most:

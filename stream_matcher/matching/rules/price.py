@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_matcher.limits import MAX_CAPACITY
 from stream_matcher.market.contracts import BUDGET, TOTAL_BUDGET, TOTAL_CAPACITY, UNLIMITED
-from stream_matcher.market.model import MAX_CAPACITY
 from stream_matcher.matching.draws import TIE_STREAM, draw
 from stream_matcher.matching.rule import (
     CACHE_CELLS,

@@ -12,7 +12,7 @@ import numpy as np
 from xxhash import xxh3_64_intdigest
 
 from stream_matcher.market.model import Settings
-from stream_matcher.matching.loop.counters import COUNT_EVICTED_IDS
+from stream_matcher.matching.results import COUNT_EVICTED_IDS
 from stream_matcher.numerics.arrays import Flags, Floats, Indices, Ints
 from stream_matcher.numerics.compiled import inlined, kernel
 

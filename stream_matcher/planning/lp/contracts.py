@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from stream_matcher.limits import MAX_CAPACITY
 from stream_matcher.market.contracts import (
     BUDGET,
     CAPACITY,
@@ -21,7 +22,7 @@ from stream_matcher.market.contracts import (
     TOTAL_CAPACITY,
     UNLIMITED,
 )
-from stream_matcher.market.model import MAX_CAPACITY, Market
+from stream_matcher.market.model import Market
 from stream_matcher.market.money import in_currency
 from stream_matcher.numerics.arrays import Flags, Floats, Ints
 from stream_matcher.numerics.circulation import HUB, Network, min_cost_circulation

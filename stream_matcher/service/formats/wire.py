@@ -12,13 +12,12 @@ import msgspec
 import numpy as np
 
 from stream_matcher.errors import ServiceError
+from stream_matcher.limits import MAX_VALUE_BYTES
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.service.kafka.writer import Headers
 
 FORMAT_VERSION = 1
 NO_BACKLOG = 2**62
-MAX_VALUE_BYTES = 512 << 10  # of an input record
-MAX_PASSED_HEADER_BYTES = 16 << 10  # of one impression
 REPLAY_TOPIC = "(replay)"  # the source of packs that `replay --broker` writes, past the routers
 
 Note = TypeVar("Note")

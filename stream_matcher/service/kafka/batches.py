@@ -7,10 +7,8 @@ from typing import Any, NamedTuple
 from aiokafka.errors import CorruptRecordException
 from aiokafka.record.default_records import DefaultRecordBatch
 
+from stream_matcher.limits import MAX_HEADERS, MAX_RECORDS
 from stream_matcher.service.kafka.compression import unpack
-
-MAX_RECORDS = 500_000
-MAX_HEADERS = 2_000_000
 
 _START = struct.Struct(">qi4xb")  # of every format: offset, size of the rest, format's version
 _SIZE_AT, _SIZE_ENDS = 8, 12

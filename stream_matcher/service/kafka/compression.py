@@ -7,8 +7,9 @@ from typing import Any
 
 import cramjam
 
+from stream_matcher.limits import MAX_UNPACKED_BYTES
+
 CODECS = {"none": 0, "gzip": 1, "snappy": 2, "lz4": 3, "zstd": 4}
-MAX_UNPACKED_BYTES = 64 << 20
 
 _USUAL_RATIO = 32
 _FULL = "failed to write whole buffer"  # how cramjam says that the room was too small

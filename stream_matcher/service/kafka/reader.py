@@ -11,6 +11,7 @@ from aiokafka.errors import CorruptRecordException
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 
+from stream_matcher.limits import MAX_UNPACKED_BYTES
 from stream_matcher.service.kafka.batches import Record, read_records, split_batches, unpack_batch
 from stream_matcher.service.kafka.cluster import (
     Cluster,
@@ -22,7 +23,6 @@ from stream_matcher.service.kafka.cluster import (
     discard,
 )
 from stream_matcher.service.kafka.columns import read_columns
-from stream_matcher.service.kafka.compression import MAX_UNPACKED_BYTES
 
 LONG_POLL_S = 0.25
 

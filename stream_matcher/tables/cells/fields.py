@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
-from stream_matcher.market.events import MAX_ID_LENGTH
+from stream_matcher.limits import MAX_ID_LENGTH
 from stream_matcher.tables.cells.values import join as join_names
 from stream_matcher.tables.cells.values import join_time, read_name
 from stream_matcher.tables.options import FileOptions

@@ -12,7 +12,7 @@ from operator import itemgetter
 from typing import Any
 from uuid import UUID
 
-from stream_matcher.market.events import MAX_ID_LENGTH, MAX_PERIOD
+from stream_matcher.limits import MAX_ID_LENGTH, MAX_PERIOD
 
 Fields = dict[str, Any]  # as JSON has them. A value may also be bytes, a date, a UUID or a decimal
 _EXACT_FLOAT_BELOW = 2**53

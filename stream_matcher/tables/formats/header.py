@@ -15,7 +15,6 @@ from stream_matcher.tables.columns import Wanted, plain_name
 from stream_matcher.tables.rows import is_id
 from stream_matcher.tables.text import Grid, Origin, error_at, place, quoted
 
-MAX_TITLE_LINES = 50
 ONE_COLUMN = "\x1f"  # as the delimiter, it leaves the comma in `0,5` alone
 
 _USUAL_DELIMITERS = ",;\t|"

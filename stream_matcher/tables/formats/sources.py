@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Protocol
 
 from stream_matcher.errors import InputError
+from stream_matcher.limits import MAX_COPY_BYTES
 from stream_matcher.tables.columns import Wanted
 from stream_matcher.tables.formats.delimited import read_delimited
 from stream_matcher.tables.formats.json_lines import is_json, parse_json_lines
@@ -18,8 +19,6 @@ from stream_matcher.tables.formats.workbook import Workbook
 from stream_matcher.tables.options import FileOptions
 from stream_matcher.tables.rows import Rows
 from stream_matcher.tables.text import Progress, read_bytes, text_blocks
-
-MAX_COPY_BYTES = 2**30  # of a workbook or a Parquet file that is piped or gzipped
 
 _SIGNATURES: dict[bytes, type[Workbook | ParquetFile]] = {
     b"PK\x03\x04": Workbook,  # .xlsx, .xlsb and .ods

@@ -6,14 +6,10 @@ from itertools import chain, islice
 from pathlib import Path
 
 from stream_matcher.errors import InputError
+from stream_matcher.limits import MAX_TITLE_LINES
 from stream_matcher.tables.columns import Wanted, closest, plain_name
 from stream_matcher.tables.formats import sheet_cells
-from stream_matcher.tables.formats.header import (
-    MAX_TITLE_LINES,
-    Line,
-    find_header,
-    names_required_fields,
-)
+from stream_matcher.tables.formats.header import Line, find_header, names_required_fields
 from stream_matcher.tables.formats.isolated import run_isolated
 from stream_matcher.tables.formats.table import Table
 from stream_matcher.tables.options import FileOptions

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from stream_matcher.matching.loop.engine import Engine
-from stream_matcher.matching.loop.results import MATCHED
 from stream_matcher.matching.plan.model import Plan
+from stream_matcher.matching.results import MATCHED
 from stream_matcher.matching.rules.copies import EDGE
 from stream_matcher.planning.policies import ew, vw
 from stream_matcher.planning.rounding.copies import deal

@@ -12,9 +12,10 @@ from aiokafka import codec
 from aiokafka.record.legacy_records import LegacyRecordBatchBuilder
 from aiokafka.record.util import calc_crc32c, encode_varint
 
+from stream_matcher.limits import MAX_UNPACKED_BYTES
 from stream_matcher.service.kafka import batches
 from stream_matcher.service.kafka.cluster import KafkaFailure, Partition
-from stream_matcher.service.kafka.compression import CODECS, MAX_UNPACKED_BYTES
+from stream_matcher.service.kafka.compression import CODECS
 from stream_matcher.service.kafka.reader import Fetched, read_batches
 
 PACKERS = {

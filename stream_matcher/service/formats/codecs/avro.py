@@ -8,8 +8,8 @@ from typing import Any
 import fastavro
 from fastavro.read import LOGICAL_READERS
 
+from stream_matcher.limits import MAX_DEPTH, MAX_SCHEMA_FIELDS
 from stream_matcher.service.formats.codecs.codec import (
-    MAX_DEPTH,
     TOO_DEEP,
     Decoder,
     Paths,
@@ -18,7 +18,6 @@ from stream_matcher.service.formats.codecs.codec import (
     paths_below_any,
 )
 
-_MAX_FIELDS = 50_000  # of a schema, with each record counted at every depth where it can stand
 _END = "end of the payload"
 _END_MARK = os.urandom(12)
 # The mapping reads these from their plain values, which is faster.
@@ -144,8 +143,8 @@ class _Bounder:
 
     def _record_fields(self, record: Any, paths: Paths, depth: int) -> list[dict[str, Any]]:
         self._fields += len(record["fields"])
-        if self._fields > _MAX_FIELDS:
-            raise ValueError(f"it has over {_MAX_FIELDS:,} fields")
+        if self._fields > MAX_SCHEMA_FIELDS:
+            raise ValueError(f"it has over {MAX_SCHEMA_FIELDS:,} fields")
         fields = []
         for field in record["fields"]:
             name = field["name"]

@@ -9,7 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-MAX_DEPTH = 64
+from stream_matcher.limits import MAX_DEPTH
+
 TOO_DEEP = f"nested deeper than {MAX_DEPTH} levels"
 
 Paths = frozenset[str]

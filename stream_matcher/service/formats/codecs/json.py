@@ -8,8 +8,8 @@ from typing import Any, TypedDict
 
 import msgspec
 
+from stream_matcher.limits import MAX_DEPTH
 from stream_matcher.service.formats.codecs.codec import (
-    MAX_DEPTH,
     TOO_DEEP,
     Decoder,
     Paths,

@@ -8,8 +8,8 @@ from typing import Any
 from google.protobuf import descriptor_pb2, descriptor_pool, json_format, message_factory
 from google.protobuf.message import DecodeError
 
+from stream_matcher.limits import MAX_DEPTH
 from stream_matcher.service.formats.codecs.codec import (
-    MAX_DEPTH,
     Decoder,
     Paths,
     Schema,

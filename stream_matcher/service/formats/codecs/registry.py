@@ -12,19 +12,20 @@ from urllib.parse import quote
 import aiohttp
 import msgspec
 
+from stream_matcher.limits import (
+    MAX_CACHED_ANSWERS,
+    MAX_CACHED_BYTES,
+    MAX_LOGIN_LENGTH,
+    MAX_REFERENCES,
+    MAX_SCHEMA_BYTES,
+)
 from stream_matcher.service.connection import REGISTRY_LOGIN_VARIABLE
 from stream_matcher.service.formats.codecs.codec import Schema, Unavailable
-
-MAX_CACHED_ANSWERS = 2000
-MAX_CACHED_BYTES = 32 << 20
-MAX_SCHEMA_BYTES = 4 << 20  # with all that it refers to
-MAX_REFERENCES = 200
 
 _UNKNOWN_FOR_S = 10  # a mirrored registry may learn of a schema late
 _TIMEOUT_S = 10
 _NOT_FOUND_CODES = range(40400, 40500)  # a bare 404 only says that the URL is not a registry's
 _COMPILED = "format=serialized"  # a registry may refuse this for any encoding but Protobuf
-_MAX_LOGIN_LENGTH = 16 << 10
 
 
 class _Reference(msgspec.Struct):
@@ -162,10 +163,10 @@ class SchemaRegistry:
         if self._login_file is not None:
             try:
                 with self._login_file.open(encoding="utf-8-sig", errors="surrogateescape") as file:
-                    login = file.read(_MAX_LOGIN_LENGTH + 1)
+                    login = file.read(MAX_LOGIN_LENGTH + 1)
             except OSError as error:
                 raise self._unavailable(f"{self._login_file}: {error.strerror}") from None
-        if len(login) > _MAX_LOGIN_LENGTH or not (login := login.strip()).isprintable():
+        if len(login) > MAX_LOGIN_LENGTH or not (login := login.strip()).isprintable():
             raise self._unavailable("its login must be one line of text: USER:PASSWORD, or a token")
         if ":" in login:
             return {"Authorization": f"Basic {base64.b64encode(login.encode()).decode()}"}

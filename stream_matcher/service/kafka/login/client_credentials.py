@@ -16,8 +16,9 @@ from typing import Any
 from urllib.parse import quote, urlencode, urlsplit
 
 from stream_matcher.errors import InputError
+from stream_matcher.limits import MAX_TOKEN_BYTES
 from stream_matcher.service.kafka.failures import KafkaFailure
-from stream_matcher.service.kafka.login.tokens import MAX_TOKEN_BYTES, Token, read_token
+from stream_matcher.service.kafka.login.tokens import Token, read_token
 
 _TIMEOUT_S = 3  # less than a connection to Kafka is given, so that the right cause is reported
 _MAX_ANSWER_BYTES = 4 * MAX_TOKEN_BYTES

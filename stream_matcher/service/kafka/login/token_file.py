@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
+from stream_matcher.limits import MAX_TOKEN_BYTES
 from stream_matcher.service.kafka.failures import KafkaFailure
-from stream_matcher.service.kafka.login.tokens import MAX_TOKEN_BYTES, Token, read_token
+from stream_matcher.service.kafka.login.tokens import Token, read_token
 
 
 class TokenFile:

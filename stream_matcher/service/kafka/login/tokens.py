@@ -14,11 +14,11 @@ from typing import Protocol
 
 from aiokafka.abc import AbstractTokenProvider
 
+from stream_matcher.limits import MAX_TOKEN_BYTES
 from stream_matcher.service.kafka.failures import KafkaFailure
 
 log = logging.getLogger(__name__)
 
-MAX_TOKEN_BYTES = 64 << 10
 
 _TOKEN_CHARACTERS = re.compile(r"[!-~]+")
 # A token is given up this long before it expires, or a quarter of its life if that is between.

@@ -13,12 +13,12 @@ import faust
 from faust.exceptions import Skip
 from faust.types import AgentT, ChannelT, StreamT
 
+from stream_matcher.limits import MAX_WAITING_DECISIONS
 from stream_matcher.service.worker.batch import Batch
 from stream_matcher.service.worker.shard.writes import Matches
 
 log = logging.getLogger(__name__)
 
-MAX_WAITING_DECISIONS = 500_000  # for each sink
 
 _DRAIN_S = 5
 _COMPLAIN_EVERY_S = 10

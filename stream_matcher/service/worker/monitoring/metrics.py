@@ -11,7 +11,8 @@ from prometheus_client.metrics_core import Metric as Family
 from prometheus_client.registry import Collector
 
 from stream_matcher.matching.decisions import STATUS_AND_REASON
-from stream_matcher.matching.loop.counters import (
+from stream_matcher.matching.progress import pace, taken_share, used_share
+from stream_matcher.matching.results import (
     COUNT_CLOSED_LP_VALUE,
     COUNT_CLOSED_PERIODS,
     COUNT_CLOSED_VALUE,
@@ -19,9 +20,8 @@ from stream_matcher.matching.loop.counters import (
     COUNT_LATE,
     COUNT_RESULTS,
     COUNT_VALUE,
+    TOO_FAR_AHEAD,
 )
-from stream_matcher.matching.loop.results import TOO_FAR_AHEAD
-from stream_matcher.matching.progress import pace, taken_share, used_share
 from stream_matcher.matching.state.ledger import POSITION
 from stream_matcher.service.clock import now_ms
 from stream_matcher.service.worker.health import Health, Stage

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stream_matcher.limits import MAX_ID_LENGTH, MAX_PASSED_HEADER_BYTES, MAX_VALUE_BYTES
 from stream_matcher.logs.mapping import event_mappings
-from stream_matcher.market.events import MAX_ID_LENGTH
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.service.formats import wire
 from stream_matcher.service.formats.codecs.codec import Unavailable
@@ -64,7 +64,7 @@ class Packer:
         """
         fetched = batch.fetched
         max_kept_bytes = min(
-            wire.MAX_VALUE_BYTES + 1,  # the last byte tells an older shard that there were more
+            MAX_VALUE_BYTES + 1,  # the last byte tells an older shard that there were more
             max(max_record_bytes - _BYTES_BESIDE_A_VALUE, max_record_bytes // 4),
         )
         events = await self._read_patiently(batch, max_kept_bytes)
@@ -132,7 +132,7 @@ class Packer:
 
 
 def _pick_headers(headers: dict[str, bytes | None], names: tuple[str, ...]) -> Headers:
-    picked, room_bytes = [], wire.MAX_PASSED_HEADER_BYTES
+    picked, room_bytes = [], MAX_PASSED_HEADER_BYTES
     for name in names:
         if name in headers and (size_bytes := len(headers[name] or b"")) <= room_bytes:
             picked.append((name, headers.pop(name)))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stream_matcher.matching.loop.counters import COUNTER_CELLS
+from stream_matcher.matching.results import COUNTER_CELLS
 from stream_matcher.numerics.arrays import Floats
 from stream_matcher.service.worker.shard.writes import Writes
 

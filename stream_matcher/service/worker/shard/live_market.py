@@ -9,9 +9,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from stream_matcher.matching.bookkeeper import MarketState
-from stream_matcher.matching.loop.counters import COUNTER_CELLS
 from stream_matcher.matching.plan.model import format_version
 from stream_matcher.matching.progress import largest_advertisers
+from stream_matcher.matching.results import COUNTER_CELLS
 from stream_matcher.matching.state.ledger import CLOCK_CELLS, END_MS, PERIOD, POSITION, SERIAL
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.service.formats.wire import Publication

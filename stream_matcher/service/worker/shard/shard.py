@@ -9,8 +9,7 @@ from stream_matcher.market.events import REPLAY_PREFIX, Decision
 from stream_matcher.market.targeting import Targeting
 from stream_matcher.matching.bookkeeper import MarketState
 from stream_matcher.matching.decisions import Decisions
-from stream_matcher.matching.loop.counters import COUNT_RESULTS
-from stream_matcher.matching.loop.results import TOO_FAR_AHEAD, UNKNOWN_TYPE
+from stream_matcher.matching.results import COUNT_RESULTS, TOO_FAR_AHEAD, UNKNOWN_TYPE
 from stream_matcher.service.formats import wire
 from stream_matcher.service.formats.guidance import record_keys
 from stream_matcher.service.worker.settings import WorkerSettings

@@ -9,12 +9,12 @@ from typing import NamedTuple, Protocol
 import msgspec
 import numpy as np
 
+from stream_matcher.limits import MAX_PASSED_HEADER_BYTES
 from stream_matcher.market.events import Decision
 from stream_matcher.matching.decisions import Decisions
 from stream_matcher.numerics.arrays import Bytes, Floats, Ints
 from stream_matcher.numerics.compiled import kernel
 from stream_matcher.service import topics
-from stream_matcher.service.formats.wire import MAX_PASSED_HEADER_BYTES
 from stream_matcher.service.kafka.columns import Spans
 from stream_matcher.service.kafka.writer import Headers
 from stream_matcher.service.worker.shard.intake.dead_letters import DeadLetter, encode_dead_letter

@@ -48,7 +48,7 @@ def test_records_wait_for_their_time_and_recovery_finds_them():
 def test_what_is_held_is_bounded():
     merger = Merger({})
     for offset in range(10):
-        merger.add(pack(0, offset, [offset]), offset, merging._MAX_HELD_BYTES // 4)
+        merger.add(pack(0, offset, [offset]), offset, merging.MAX_HELD_BYTES // 4)
     assert taken(merger) == [(0, offset) for offset in range(6)]
 
 

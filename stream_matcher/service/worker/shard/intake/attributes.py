@@ -7,8 +7,9 @@ from typing import Any
 
 import msgspec
 
+from stream_matcher.limits import MAX_ID_LENGTH
 from stream_matcher.logs.mapping import EventMapping
-from stream_matcher.market.events import MAX_ID_LENGTH, Impression
+from stream_matcher.market.events import Impression
 from stream_matcher.market.targeting import SEPARATOR, Targeting
 from stream_matcher.service.formats.codecs.framing import decode_json
 from stream_matcher.service.formats.wire import Pack

@@ -5,12 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stream_matcher.limits import MAX_HELD_BYTES
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.numerics.compiled import compiled
 from stream_matcher.service.formats.wire import NO_BACKLOG, Pack
-
-# Routers pause long before this, unless timestamps stand still or are far out of order.
-_MAX_HELD_BYTES = 32 << 20
 
 
 @dataclass(slots=True)
@@ -58,7 +56,7 @@ class Merger:
         held = _Held(routed_offset, pack[first_new:], size_bytes / len(pack))
         self._held.setdefault(source, deque()).append(held)
         self._held_bytes += held.bytes_each * len(held.pack)
-        while self._held_bytes > _MAX_HELD_BYTES:
+        while self._held_bytes > MAX_HELD_BYTES:
             self.advance(min(int(queue[0].pack.merge_ms[-1]) for queue in self._held.values()) + 1)
 
     def pass_on(self, pack: Pack) -> None:

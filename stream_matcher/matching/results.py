@@ -1,8 +1,14 @@
-"""The cells of the array that the decision loop adds to, and that the metrics are read from."""
+"""What became of an impression, and the counters of that which the metrics are read from."""
 
-from stream_matcher.matching.loop.results import RESULT_KINDS
 from stream_matcher.numerics.arrays import Floats
 from stream_matcher.numerics.compiled import inlined
+
+MATCHED, MISSED, OFFERED, BACKFILL_OFFERED = 0, 1, 2, 3
+UNKNOWN_TYPE, NO_CAPACITY, DECLINED, DUPLICATE = 4, 5, 6, 7
+TOO_FAR_AHEAD = 8  # this one is no decision, and changes no state
+OVERSPENT = 9  # nor is this: the ledger's books disagree, and the engine raises `Overspend`
+RESULT_KINDS = 10
+
 
 COUNT_VALUE, COUNT_LATE, COUNT_CLOSED_PERIODS, COUNT_CLOSED_VALUE, COUNT_CLOSED_LP_VALUE = range(5)
 COUNT_EVICTED_IDS = 5  # forgotten within `dedupe`, because the limit was reached
