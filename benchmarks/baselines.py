@@ -60,8 +60,8 @@ class Arena:
     def __init__(self, market):
         self.market = market
         self.stock, self.size = market.capacity.astype(float), np.ones(len(market.weight))
-        if market.contracts:
-            self.stock, self.size = in_currency(market.contracts.budget), market.weight
+        if not market.limits.is_plain:
+            self.stock, self.size = in_currency(market.limits.budget), market.weight
         edges = np.arange(len(self.size))
         self._matrix = sparse.vstack(
             [

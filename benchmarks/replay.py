@@ -24,9 +24,8 @@ def write_inputs(folder: Path, logs: dict[Path, int]) -> None:
     import numpy as np
 
     from stream_matcher.evaluation.generate import advertising
-    from stream_matcher.logs.reading import LogBatch
     from stream_matcher.logs.writing import LogWriter
-    from stream_matcher.market.events import NO_PERIOD
+    from stream_matcher.market.impressions import Impressions
     from stream_matcher.sheets.writing import write_market
     from stream_matcher.times.grammar import DAY_MS
 
@@ -41,7 +40,7 @@ def write_inputs(folder: Path, logs: dict[Path, int]) -> None:
                 ids = [f"{number:010}" for number in numbers.tolist()]
                 types = random.choice(names, len(ids), p=shares).tolist()
                 times_ms = 20_000 * DAY_MS + numbers * DAY_MS // ROWS_IN_A_DAY
-                writer.write(LogBatch(ids, types, times_ms, np.full(len(ids), NO_PERIOD)))
+                writer.write(Impressions.of(types, ids, time_ms=times_ms))
 
 
 def replay(market: Path, log: Path) -> Cost:

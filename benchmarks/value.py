@@ -22,9 +22,12 @@ from stream_matcher.cli.output import print_table
 from stream_matcher.evaluation.generate import advertising, demo
 from stream_matcher.evaluation.optimum import Hindsight
 from stream_matcher.evaluation.simulate import simulate
+from stream_matcher.market.impressions import Impressions
+from stream_matcher.market.limits import Limits
 from stream_matcher.market.model import Settings
 from stream_matcher.matching.loop.engine import Engine
 from stream_matcher.numerics.ahead import usable_cores
+from stream_matcher.numerics.coded import Coded
 from stream_matcher.planning.planner import Planner
 from stream_matcher.planning.trials import Trial, draw_arrivals, draw_types
 from stream_matcher.times.grammar import DAY_MS
@@ -53,7 +56,10 @@ def real_market(name: str, multiple: int = 1) -> Market:
     market = Market.read(data_folder() / name)
     label = name if multiple == 1 else f"{name} × {multiple}"
     return replace(
-        market, name=label, rate=market.rate * multiple, capacity=market.capacity * multiple
+        market,
+        name=label,
+        rate=market.rate * multiple,
+        limits=Limits.of(len(market.capacity), market.capacity * multiple),
     )
 
 
@@ -184,7 +190,8 @@ def compiled_loop(made: Plan, types: np.ndarray) -> Callable[[], float]:
     def decide(engine: Engine) -> None:
         for first in range(0, types.size, BATCH):
             batch = slice(first, first + BATCH)
-            engine.decide(types.ravel()[batch], periods=periods[batch])
+            drawn = Coded(made.market.types, types.ravel()[batch])
+            engine.decide(Impressions.of(drawn, period=periods[batch]))
 
     return lambda: cpu_s(decide, Engine(made)) / types.size
 

@@ -7,20 +7,23 @@ gets its clock. Users import these names from `stream_matcher`.
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from os import PathLike
-from typing import Literal, Self, TypeVar
+from typing import Any, Literal, Self, TypeVar
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from stream_matcher.errors import InputError
 from stream_matcher.limits import MAX_PERIOD
+from stream_matcher.logs.mapping import READERS, read_attributes
 from stream_matcher.market import model
-from stream_matcher.market.events import NO_PERIOD, Decision
-from stream_matcher.matching.bookkeeper import Limits, MarketState
+from stream_matcher.market.events import Decision
+from stream_matcher.market.impressions import OPTIONAL_NUMBERS, Impressions, as_column
+from stream_matcher.matching.allocator import Allocator
 from stream_matcher.matching.plan import model as plan_model
 from stream_matcher.planning import planner
 from stream_matcher.planning.storage import read_plan, write_plan
 from stream_matcher.sheets.reading import read_market
+from stream_matcher.tables.columns import closest
 from stream_matcher.tables.options import FileOptions
 from stream_matcher.times.grammar import NO_TIME, parse_time
 
@@ -202,51 +205,53 @@ class Matcher:
     """
 
     def __init__(self, plan: Plan) -> None:
-        self._state = MarketState(plan, feedback=False, limits=Limits())
+        self._allocator = Allocator(plan)
         self._count = 0
 
     def decide(
         self,
-        type: str,
+        type: str | None = None,
         *,
         id: str | None = None,
         time: str | float | datetime | None = None,
         period: int | None = None,
+        **fields: Any,
     ) -> Decision:
         """Decide one impression, and spend the capacity if it is matched.
 
         Args:
             type: The impression's type. One that the market lacks is `unmatched`. In a market
-                with `attributes`, it is their values joined by `/`.
+                with `attributes`, give those in its place, or else their values joined by `/`.
             id: The impression's id. The default is its number, from 1. In a market with `dedupe`,
                 an id that is given again within that time is `unmatched`, as a `duplicate`.
             time: ISO 8601, an epoch time or a datetime. With no offset, it is in the market's
                 timezone. The default is now.
             period: The period's number, for a market with no period length. The default is the
                 current period.
+            **fields: Its other fields, such as `country="US"`. As in a worker, those that the
+                market has no use for are ignored.
 
         Returns:
             The decision.
 
         Raises:
-            InputError: An argument has the wrong type or cannot be read. Nothing has changed.
+            InputError: An argument has the wrong type or cannot be read, or the name of a field
+                looks like a slip for an attribute's. Nothing has changed.
         """
-        if not isinstance(type, str):
-            raise InputError(f"type must be text, not {type!r}")
         if id is not None and not isinstance(id, str):
             raise InputError(f"id must be text, not {id!r}")
         if period is not None and not _is_period(period):
             raise InputError(f"period must be a whole number within ±2^62, not {period!r}")
-        time_ms = self._time_ms(time)
-        self._count += 1
-        (decision,) = self._state.decide(
-            ids=[str(self._count) if id is None else id],
-            types=[type],
-            times_ms=time_ms,
-            periods=NO_PERIOD if period is None else int(period),
-            now_ms=0,
-            has_id=np.array([False]) if id is None else None,
+        fields["period"] = None if period is None else int(period)
+        impression = Impressions.of(
+            types=[self._type(type, fields)],
+            ids=[str(self._count + 1) if id is None else id],
+            has_id=np.array([id is not None]),
+            time_ms=self._time_ms(time),
+            **_optional_numbers(fields),
         )
+        self._count += 1
+        (decision,) = self._allocator.decide(impression)
         return decision
 
     def switch(self, plan: Plan) -> None:
@@ -255,12 +260,31 @@ class Matcher:
         Args:
             plan: The plan to follow from now on. The one in use changes nothing.
         """
-        if plan.hash != self._state.plan.hash:
-            old, self._state = self._state, MarketState(plan, feedback=False, limits=Limits())
-            self._state.continue_from(old)
+        if plan.hash != self._allocator.plan.hash:
+            old, self._allocator = self._allocator, Allocator(plan)
+            self._allocator.continue_from(old)
+
+    def _type(self, given: str | None, fields: dict[str, Any]) -> str:
+        targeting = self._allocator.plan.market.targeting
+        if isinstance(given, str):
+            return given
+        if given is not None or targeting is None:
+            raise InputError(f"type must be text, not {given!r}")
+        missing = [name for name in targeting.attributes if name not in fields]
+        for name in fields.keys() - {*targeting.attributes, *OPTIONAL_NUMBERS}:
+            if meant := closest(name, missing):  # a rule with `!` would take the impression
+                raise InputError(f"the market has no attribute {name!r}. Should it be {meant!r}?")
+        try:
+            if (values := read_attributes(fields, targeting.attributes)) is None:
+                raise ValueError(
+                    f"give a type, or the attributes {', '.join(targeting.attributes)}"
+                )
+            return targeting.join(values)
+        except ValueError as error:
+            raise InputError(str(error)) from None
 
     def _time_ms(self, time: str | float | datetime | None) -> int:
-        settings = self._state.plan.market.settings
+        settings = self._allocator.plan.market.settings
         if time is None:
             needs_time = settings.period_ms or settings.dedupe_ms
             return parse_time(datetime.now(UTC)) if needs_time else NO_TIME
@@ -270,6 +294,16 @@ class Matcher:
             raise InputError(f"time must be text, a number or a datetime, not {time!r}") from None
         except ValueError as error:
             raise InputError(f"time {error}") from None
+
+
+def _optional_numbers(fields: Mapping[str, Any]) -> dict[str, Any]:
+    numbers = {}
+    for name in OPTIONAL_NUMBERS:
+        try:
+            numbers[name] = as_column(name, [READERS[name](fields.get(name))])
+        except ValueError as error:
+            raise InputError(f"{name} {fields[name]!r} {error}") from None
+    return numbers
 
 
 def _is_period(value: int) -> bool:

@@ -24,5 +24,5 @@ def random_market(rng, size=10, weights="edge", chances="sure"):
         weight=values(weights),
         probability=values(chances),
         rate=rng.integers(0, 4, types),
-        capacity=rng.integers(0, 4, advertisers),
+        limits=rng.integers(0, 4, advertisers),
     )

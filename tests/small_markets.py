@@ -19,7 +19,7 @@ def tiny_plan(capacities, *, name="tiny", probability=1.0, policy="greedy", **se
         [0] * count,
         weight=[10 - index for index in range(count)],
         probability=probability,
-        capacity=list(capacities.values()),
+        limits=list(capacities.values()),
         settings=Settings(**settings),
     )
     return plan(market, policy=policy)

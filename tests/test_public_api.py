@@ -27,6 +27,7 @@ RELEASED_CALLS = {
     Matcher.decide: lambda self, type, *, id=None, time=None, period=None: None,
     Matcher.switch: lambda self, plan: None,
 }
+REQUIRED = inspect.Parameter.empty
 for_each_call = pytest.mark.parametrize("call", RELEASED_CALLS, ids=lambda call: call.__qualname__)
 
 
@@ -48,13 +49,16 @@ def test_the_public_names():
 @for_each_call
 def test_a_call_takes_what_it_took_and_needs_nothing_more(call):
     released, now = parameters(RELEASED_CALLS[call]), parameters(call)
-    assert now[: len(released)] == released
-    assert all(default is not inspect.Parameter.empty for _, _, default in now[len(released) :])
+    for (name, kind, default), kept in zip(released, now[: len(released)], strict=True):
+        assert (name, kind) == kept[:2]
+        assert default in (REQUIRED, kept[2])
+    for _, kind, default in now[len(released) :]:
+        assert default is not REQUIRED or kind is inspect.Parameter.VAR_KEYWORD
 
 
 @for_each_call
 def test_a_docstring_describes_each_argument(call):
-    described = re.findall(r"^    (\w+): ", inspect.getdoc(call), re.MULTILINE)
+    described = re.findall(r"^    \**(\w+): ", inspect.getdoc(call), re.MULTILINE)
     assert {name for name, _, _ in parameters(call)} - {"self"} <= set(described)
 
 

@@ -20,7 +20,7 @@ from benchmarks.service.traffic import (
 from benchmarks.service.turns import Entry
 from stream_matcher import plan as make_plan
 from stream_matcher.evaluation.generate import publisher
-from stream_matcher.market.contracts import Contracts
+from stream_matcher.market.limits import Limits
 from stream_matcher.market.money import budget_in_units, in_currency
 from tests.service.formats.codecs.registry_server import RegistryServer
 
@@ -59,9 +59,9 @@ def _campaigns():
     """Thirty campaigns with rules, whose totals are turned into budgets for numbered periods."""
     market, rates = publisher()
     attributes = market.settings.attributes
-    budget = budget_in_units(in_currency(market.contracts.total_budget) / 10)
-    contracts = replace(Contracts.unlimited(len(budget)), budget=budget)
-    market = replace(market, contracts=contracts, settings=replace(market.settings, period_ms=None))
+    budget = budget_in_units(in_currency(market.limits.totals[1]) / 10)
+    limits = Limits.of(len(budget), market.capacity, budget=budget)
+    market = replace(market, limits=limits, settings=replace(market.settings, period_ms=None))
     fields = {
         name: json.dumps(dict(zip(attributes, name.split("/"), strict=True))) for name in rates
     }

@@ -102,7 +102,7 @@ def _files_to_copy(source: Path, market: Market, options: FileOptions) -> dict[s
         options.encoding,
         options.delimiter,
         options.decimal,
-        market.contracts and options.dates,
+        not market.limits.is_plain and options.dates,
     )
     is_mapped |= not options.columns.keys().isdisjoint(market.settings.attributes)
     if is_mapped or any(spelling) or options.no_header or options.percent:
@@ -118,7 +118,7 @@ def _files_to_copy(source: Path, market: Market, options: FileOptions) -> dict[s
         plain["edges"], options, market.settings.attributes
     ):
         del plain["edges"]  # its old rates would contradict the new ones
-    if plain != tables and (market.contracts or market.targeting):
+    if plain != tables and market.has_campaigns:
         return {}  # limits may stand in either table, so one cannot be rewritten alone
     is_sheet = source.is_dir() and files["edges"].name.lower() == "campaigns.csv"
     names = {

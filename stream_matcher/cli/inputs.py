@@ -14,7 +14,7 @@ from stream_matcher.errors import InputError
 from stream_matcher.tables.options import FileOptions
 
 if TYPE_CHECKING:
-    from stream_matcher.logs.reading import LogBatch
+    from stream_matcher.market.impressions import Impressions
     from stream_matcher.market.model import Market
     from stream_matcher.matching.plan.model import Plan
 
@@ -82,7 +82,7 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> Non
 @contextmanager
 def reading_log(
     label: str, log: Path, market: "Market", files: FileOptions, keep_counts: bool = False
-) -> Iterator[Iterator["LogBatch"]]:
+) -> Iterator[Iterator["Impressions"]]:
     """A log's batches, under a progress bar. Most mistakes show before the block is entered."""
     from stream_matcher.cli.output import progress_bar
     from stream_matcher.logs.reading import read_log

@@ -82,7 +82,7 @@ def command(
 
 def _outlook(plan: "Plan", as_json: bool) -> tuple["Expectation | None", "Backtest | None"]:
     """A plain market's delivery takes time to simulate, and so is only for --json."""
-    has_campaigns = bool(plan.market.contracts or plan.market.targeting)
+    has_campaigns = plan.market.has_campaigns
     if not (has_campaigns or as_json or plan.market.history):
         return None, None
     from stream_matcher.evaluation.outlook import backtest, expect_delivery, warn_of_shortfalls

@@ -12,7 +12,7 @@ from stream_matcher.options.common import NumberRange, json_option, setting
 from stream_matcher.service.connection import Connection
 
 if TYPE_CHECKING:
-    from stream_matcher.logs.reading import LogBatch
+    from stream_matcher.market.impressions import Impressions
 
 
 @click.command("record")
@@ -53,7 +53,7 @@ def command(
     count = 0
     with LogWriter(out) as writer, progress_bar(f"Recording {market}", None) as advance:
 
-        def write(batch: "LogBatch") -> None:
+        def write(batch: "Impressions") -> None:
             nonlocal count
             writer.write(batch)
             count += len(batch)

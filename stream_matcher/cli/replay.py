@@ -193,9 +193,9 @@ def _print(result: Replay) -> None:
         rows.append(row("total", score.total))
     click.echo(f"{plan.market.name}: policy {plan.policy}, plan {plan.hash}\n")
     print_table(["period", "impressions", "value", "optimum", "ratio"], rows)
-    if plan.market.contracts and plan.market.contracts.has_total.any() and score.period_count > 1:
+    if plan.market.limits.has_total.any() and score.period_count > 1:
         click.echo("The optimum is that of the whole log, so one period can beat its part of it.")
-    if plan.market.contracts or plan.market.targeting:
+    if plan.market.has_campaigns:
         click.echo()
         print_deliveries(plan.market, result.delivery())
     counts = {

@@ -7,8 +7,14 @@ import numpy as np
 
 from stream_matcher.limits import MAX_CAPACITY
 from stream_matcher.market.amounts import amount
-from stream_matcher.market.contracts import NO_END_MS, NO_START_MS, TOTAL_CAPACITY, UNLIMITED
-from stream_matcher.market.flights import Calendar
+from stream_matcher.market.calendar import Calendar
+from stream_matcher.market.limits import (
+    EACH_PERIOD,
+    KINDS,
+    NO_END_MS,
+    NO_START_MS,
+    UNLIMITED,
+)
 from stream_matcher.market.model import Market
 from stream_matcher.market.money import UNITS_PER_CURRENCY
 from stream_matcher.numerics.arrays import Floats, Ints
@@ -59,9 +65,9 @@ def allowed_in(market: Market, periods: Sequence[range]) -> Floats:
     """The most matches and value in these runs of periods, which are by number and in order."""
     calendar = Calendar(market)
     count = np.sum([calendar.periods_active(run) for run in periods], axis=0)
-    each = as_amounts(np.stack([market.capacity, calendar.contracts.budget]))
+    each = as_amounts(market.limits.full[EACH_PERIOD])
     in_all = np.multiply(each, count, out=np.zeros(each.shape), where=count > 0)
-    totals = as_amounts(calendar.allowance(periods[-1][-1])[TOTAL_CAPACITY:])
+    totals = as_amounts(calendar.paced_totals(periods[-1][-1]))
     return np.asarray(np.minimum(in_all, totals))
 
 
@@ -73,17 +79,14 @@ def as_amounts(limits: Ints) -> Floats:
 
 def limit_rows(market: Market) -> Iterator[Row]:
     """Each advertiser's limits as the sheet has them, with None for those that it lacks."""
-    contracts, zone = Calendar(market).contracts, market.settings.timezone
-    each = as_amounts(np.stack([market.capacity, contracts.budget]))
-    totals = as_amounts(np.stack([contracts.total_capacity, contracts.total_budget]))
-    names = "capacity", "budget", "total_capacity", "total_budget"
-    flights = zip(contracts.start_ms.tolist(), contracts.end_ms.tolist(), strict=True)
-    limits = np.vstack([each, totals]).T.tolist()
+    zone, each = market.settings.timezone, market.limits.full[EACH_PERIOD]
+    flights = zip(market.limits.start_ms.tolist(), market.limits.end_ms.tolist(), strict=True)
+    limits = np.vstack([as_amounts(each), as_amounts(market.limits.totals)]).T.tolist()
     for advertiser, own, (start_ms, end_ms) in zip(
         market.advertisers, limits, flights, strict=True
     ):
         row: Row = {"advertiser": advertiser}
-        for name, limit in zip(names, own, strict=True):
+        for name, limit in zip(KINDS, own, strict=True):
             row[name] = None if limit == np.inf else int(limit) if "capacity" in name else limit
         row["start"] = None if start_ms == NO_START_MS else format_time(start_ms, zone)
         row["end"] = None if end_ms == NO_END_MS else format_time(end_ms, zone)

@@ -7,7 +7,7 @@ rates down and bend the profile. So the first and last periods count only if the
 import logging
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import repeat
 
@@ -17,8 +17,7 @@ from stream_matcher.errors import InputError
 from stream_matcher.evaluation.history_recorder import HistoryRecorder
 from stream_matcher.limits import MAX_COMBINATIONS, MAX_NEW_TYPES
 from stream_matcher.logs.history import HistoryRows, periods_of
-from stream_matcher.logs.reading import LogBatch
-from stream_matcher.market.events import NO_PERIOD
+from stream_matcher.market.impressions import NO_PERIOD, Impressions
 from stream_matcher.market.model import Market, build_market
 from stream_matcher.matching.state.dedupe import RecentIds
 from stream_matcher.numerics.arrays import Flags, Floats, Ints
@@ -68,7 +67,7 @@ class _Counts:
 
 
 def estimate(
-    market: Market, batches: Iterable[LogBatch], slices: int | None = None, whole: bool = False
+    market: Market, batches: Iterable[Impressions], slices: int | None = None, whole: bool = False
 ) -> Estimate:
     """The log's rates, profile and history. `whole` takes every period for a whole one.
 
@@ -78,7 +77,7 @@ def estimate(
     traffic = _Traffic(market, slices * math.ceil(_FINE_SLICES / slices))
     recent = RecentIds()
     for batch in batches:
-        is_repeat = recent.mark_duplicates(market.settings, batch.ids, batch.has_id, batch.times_ms)
+        is_repeat = recent.mark_duplicates(market.settings, batch)
         traffic.add(batch[np.flatnonzero(~is_repeat)] if is_repeat.any() else batch)
     names = list(traffic.index)
     if not traffic.all.types[: None if market.targeting else len(market.types)].any():
@@ -144,7 +143,7 @@ class _Traffic:
         self.ends: dict[int, _Counts] = {}
         self.is_cut = False  # whether some type was new beyond the limit
 
-    def add(self, batch: LogBatch) -> None:
+    def add(self, batch: Impressions) -> None:
         if not len(batch):
             return
         all_types, is_timed = self._indices(batch.types), self._settings.period_ms is not None
@@ -196,7 +195,7 @@ class _Traffic:
             np.zeros(len(self.index), dtype=np.int64), np.zeros(self._slices, dtype=np.int64)
         )
 
-    def _indices(self, types: list[str]) -> Ints:
+    def _indices(self, types: Sequence[str]) -> Ints:
         """-1 for a type that is not kept."""
         targeting = self._market.targeting
         for name in [name for name in dict.fromkeys(types) if name not in self.index]:
@@ -269,8 +268,7 @@ def _with_forecast(market: Market, rates: dict[str, float], profile: Floats) -> 
         weight=market.weight,
         probability=market.probability,
         rate=list(rates.values()),
-        capacity=market.capacity,
-        contracts=market.contracts,
+        limits=market.limits,
         profile=profile,
         settings=market.settings,
     )

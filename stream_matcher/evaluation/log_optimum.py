@@ -8,11 +8,11 @@ import numpy as np
 
 from stream_matcher.evaluation.optimum import Hindsight
 from stream_matcher.limits import MAX_ADDED_EDGES
-from stream_matcher.market.flights import Calendar
+from stream_matcher.market.calendar import Calendar
 from stream_matcher.market.model import Market
 from stream_matcher.matching.loop.graph import UNKNOWN, TypeTable
 from stream_matcher.numerics.arrays import Floats, Ints
-from stream_matcher.planning.lp.contracts import Stretch, best_values
+from stream_matcher.planning.lp.delivery import Stretch, best_values
 
 _NO_COUNTS = np.zeros(0, dtype=np.int64)
 
@@ -22,7 +22,7 @@ class LogOptimum:
 
     def __init__(self, market: Market) -> None:
         self.types = TypeTable(market, indices_must_last=True)
-        self._calendar = Calendar(market) if market.contracts else None
+        self._limits, self._calendar = market.limits, Calendar(market)
         self._hindsight = (len(market.types), Hindsight(market))
         self._optima: list[float] = []
         # The open period's impressions by type, for each count of turning points passed.
@@ -32,7 +32,7 @@ class LogOptimum:
 
     def add(self, types: Ints, times_ms: Ints) -> None:
         """Impressions of the open period, with indices from `self.types`."""
-        turning_points_ms = self._calendar.turning_points_ms if self._calendar else _NO_COUNTS
+        turning_points_ms = self._limits.turning_points_ms
         passed = turning_points_ms.searchsorted(times_ms, side="right")
         for count in np.unique(passed).tolist() if len(turning_points_ms) else [0]:
             known = types[(passed == count) & (types != UNKNOWN)]
@@ -40,8 +40,8 @@ class LogOptimum:
             np.add.at(arrived, known, 1)
 
     def open_period(self) -> Ints | None:
-        """Its impressions so far, for `optimum_of`. None under contracts."""
-        return None if self._calendar else self._arrived[0].copy()
+        """Its impressions so far, for `optimum_of`. None unless the limits are plain."""
+        return self._arrived[0].copy() if self._limits.is_plain else None
 
     def optimum_of(self, arrived: Ints) -> float:
         types = len(self.types.graph.type_start) - 1
@@ -51,11 +51,11 @@ class LogOptimum:
 
     def close_period(self, period: int) -> None:
         """`period` is its number, or its start."""
-        if self._calendar is None:
+        if self._limits.is_plain:
             self._optima.append(self.optimum_of(self._arrived[0]))
         else:
             self._keep_stretches(self._calendar, period)
-            if not self._calendar.contracts.has_total.any():
+            if not self._limits.has_total.any():
                 self._solve_kept()
         self._arrived.clear()
 
@@ -72,11 +72,11 @@ class LogOptimum:
         return np.array(self._optima)
 
     def _keep_stretches(self, calendar: Calendar, period: int) -> None:
-        moments_ms: Sequence[int] = [0, *calendar.turning_points_ms.tolist()]
+        moments_ms: Sequence[int] = [0, *self._limits.turning_points_ms.tolist()]
         for passed, arrived in self._arrived.items():
             types, in_flight = (
                 np.flatnonzero(arrived),
-                calendar.contracts.in_flight(moments_ms[passed]),
+                self._limits.in_flight(moments_ms[passed]),
             )
             self._stretches.append(Stretch(len(self._allowances), types, arrived[types], in_flight))
         self._allowances.append(calendar.allowance(calendar.number(period)))

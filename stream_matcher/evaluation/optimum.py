@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from stream_matcher.market.contracts import CAPACITY
-from stream_matcher.market.flights import Calendar
+from stream_matcher.market.calendar import Calendar
+from stream_matcher.market.limits import CAPACITY
 from stream_matcher.market.model import Market
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.numerics.transport import TransportProblem, best_flow
-from stream_matcher.planning.lp.contracts import Stretch, best_values
+from stream_matcher.planning.lp.delivery import Stretch, best_values
 from stream_matcher.planning.lp.sm import solve_sm_lp
 
 # The LP's solver costs over a hundred looks at each edge. Augmenting paths get a part of that.
@@ -30,9 +30,9 @@ class Hindsight:
     def optimum(self, arrived: Ints, allowance: Ints | None = None) -> float:
         """The best value of one period, for these counts of impressions by type.
 
-        A market with flights needs that period's `allowance`, with a row for each of `LIMITS`.
+        A market with flights needs that period's `allowance`, with a row for each of `KINDS`.
         """
-        if self._market.contracts:
+        if not self._market.limits.is_plain:
             allowance = Calendar(self._market).allowance(None) if allowance is None else allowance
             types = np.flatnonzero(arrived)
             stretch = Stretch(0, types, arrived[types], in_flight=allowance[CAPACITY] > 0)

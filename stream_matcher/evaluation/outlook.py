@@ -8,7 +8,7 @@ import numpy as np
 
 from stream_matcher.evaluation.delivery import Delivery, allowed_in
 from stream_matcher.evaluation.optimum import Hindsight
-from stream_matcher.market.flights import Calendar
+from stream_matcher.market.calendar import Calendar
 from stream_matcher.market.model import Market
 from stream_matcher.matching.plan.model import Plan
 from stream_matcher.matching.rules.greedy import GreedyRule

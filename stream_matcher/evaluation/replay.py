@@ -11,9 +11,9 @@ import numpy as np
 from stream_matcher.errors import InputError, ServiceError
 from stream_matcher.evaluation.delivery import Delivery, allowed_in
 from stream_matcher.evaluation.scoring import Sales, Score, Scorer
-from stream_matcher.logs.reading import LogBatch
-from stream_matcher.market.events import NO_PERIOD, Decision
-from stream_matcher.market.flights import Calendar
+from stream_matcher.market.calendar import Calendar
+from stream_matcher.market.events import Decision
+from stream_matcher.market.impressions import NO_PERIOD, Impressions
 from stream_matcher.market.model import Market
 from stream_matcher.matching.decisions import DecisionWriter
 from stream_matcher.matching.loop import loop
@@ -24,7 +24,7 @@ from stream_matcher.numerics.arrays import Ints
 from stream_matcher.planning.planner import Planner
 from stream_matcher.times.grammar import NO_TIME, format_time, parse_time
 
-Decider = Callable[[Iterable[LogBatch]], Iterable[list[Decision]]]
+Decider = Callable[[Iterable[Impressions]], Iterable[list[Decision]]]
 
 _LATE_SHARE = 0.01  # a recorded stream has a few stragglers; more suggests an unsorted log
 _CURVE_EDGES = 5_000_000  # each point of a curve solves the market once, so large ones get fewer
@@ -49,7 +49,7 @@ class Replay:
     def delivery(self, policy: int = 0) -> Delivery:
         market, score = self.plans[0].market, self.score
         runs = [range(score.period_count)]
-        if market.contracts and market.contracts.has_flight.any():
+        if market.limits.has_flight.any():
             runs = [range(n, n + 1) for n in map(Calendar(market).number, score.all_periods)]
         got = np.stack([score.matches[policy], score.earned[policy]])
         return Delivery(got, allowed_in(market, runs))
@@ -57,7 +57,7 @@ class Replay:
 
 def replay(
     plan: Plan,
-    batches: Iterable[LogBatch],
+    batches: Iterable[Impressions],
     *,
     decider: Decider | None = None,
     on_decisions: Callable[[list[Decision]], object] | None = None,
@@ -75,7 +75,7 @@ def replay(
     scorer, late, duplicates = Scorer(market, len(plans), points), 0, 0
     answered = _answers(decider, batches) if decider else ((batch, []) for batch in batches)
     for batch, decisions in answered:
-        decided = [_decide(engine, batch) for engine in engines]
+        decided = [engine.decide(batch) for engine in engines]
         sales = list(map(_sales, decided))
         if decider:
             periods, sales = reader.periods(decisions), [reader.sales(decisions), *sales]
@@ -83,7 +83,7 @@ def replay(
         else:
             periods, is_new = decided[0].rows[loop.OUT_PERIOD], decided[0].result != DUPLICATE
         if on_decisions:
-            on_decisions(decisions or list(writer.describe(decided[0], batch.ids, batch.types)))
+            on_decisions(decisions or list(writer.describe(decided[0], batch)))
         if not is_new.all():  # a retry is no chance to earn
             rows = np.flatnonzero(is_new)
             duplicates += len(batch) - len(rows)
@@ -96,7 +96,7 @@ def replay(
     return result
 
 
-def paced(batches: Iterable[LogBatch], speed: float) -> Iterator[LogBatch]:
+def paced(batches: Iterable[Impressions], speed: float) -> Iterator[Impressions]:
     """Hold each impression back until its time, on a clock that runs `speed` times as fast."""
     first_ms = latest_ms = NO_TIME
     start_s = 0.0
@@ -125,12 +125,12 @@ def _rivals(plan: Plan) -> list[Plan]:
 
 
 def _answers(
-    decider: Decider, batches: Iterable[LogBatch]
-) -> Iterator[tuple[LogBatch, list[Decision]]]:
+    decider: Decider, batches: Iterable[Impressions]
+) -> Iterator[tuple[Impressions, list[Decision]]]:
     """Pair each batch with its decisions, however the decider groups them."""
-    waiting: deque[LogBatch] = deque()
+    waiting: deque[Impressions] = deque()
 
-    def asked() -> Iterator[LogBatch]:
+    def asked() -> Iterator[Impressions]:
         for batch in batches:
             waiting.append(batch)
             yield batch
@@ -144,16 +144,6 @@ def _answers(
             del decisions[: len(batch)]
     if waiting or decisions:
         raise ServiceError("the workers did not give exactly one decision for each impression")
-
-
-def _decide(engine: Engine, batch: LogBatch) -> Decided:
-    return engine.decide(
-        engine.types.indices(batch.types),
-        times_ms=batch.times_ms,
-        periods=batch.periods,
-        ids=batch.ids,
-        has_id=batch.has_id,
-    )
 
 
 def _sales(decided: Decided) -> Sales:
@@ -178,7 +168,7 @@ class _DecisionReader:
         return np.array([numbers[label] for label in labels], dtype=np.int64)
 
 
-def _count_late(market: Market, batch: LogBatch, charged: Ints) -> int:
+def _count_late(market: Market, batch: Impressions, charged: Ints) -> int:
     own = batch.periods if market.settings.period_ms is None else batch.times_ms
     return int(np.count_nonzero((own < charged) & (own != NO_PERIOD)))
 

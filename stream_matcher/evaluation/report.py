@@ -156,7 +156,7 @@ def _guarantee(proved: float | None, floor: float | None) -> str:
 
 
 def _optimum_name(market: Market) -> str:
-    is_exact = market.is_sure and market.contracts is None
+    is_exact = market.is_sure and market.limits.is_plain
     return "Hindsight optimum" if is_exact else "Hindsight optimum (LP bound)"
 
 

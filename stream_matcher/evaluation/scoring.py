@@ -148,7 +148,7 @@ class Scorer:
         )
 
     def _solve(self, point: _CurvePoint, optimum_so_far: Floats) -> Standing:
-        """Under contracts, a period's optimum is spread evenly over its impressions."""
+        """Unless the limits are plain, a period's optimum is spread evenly over its impressions."""
         if point.arrived is None:
             optimum = np.interp(point.impressions, self._ends, optimum_so_far)
         else:

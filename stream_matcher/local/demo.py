@@ -11,8 +11,8 @@ from stream_matcher.evaluation import generate
 from stream_matcher.evaluation.replay import replay
 from stream_matcher.local import Broker
 from stream_matcher.local.worker import LocalWorker
-from stream_matcher.logs.reading import LogBatch
 from stream_matcher.market.events import Decision
+from stream_matcher.market.impressions import Impressions
 from stream_matcher.matching.plan.model import Plan
 from stream_matcher.planning.planner import Planner
 from stream_matcher.service.client.replay import decide_through_broker
@@ -94,7 +94,7 @@ class Demo:
         )
 
     def _open_stream(
-        self, streams: ExitStack, plan: Plan, batches: Iterable[LogBatch]
+        self, streams: ExitStack, plan: Plan, batches: Iterable[Impressions]
     ) -> Iterator[list[Decision]]:
         assert self.connection
         return streams.enter_context(closing(decide_through_broker(self.connection, plan, batches)))

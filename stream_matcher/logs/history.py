@@ -10,7 +10,7 @@ import numpy as np
 from stream_matcher.errors import InputError
 from stream_matcher.limits import MAX_HISTORY_ROWS
 from stream_matcher.logs.reading import read_log
-from stream_matcher.market.events import NO_PERIOD
+from stream_matcher.market.impressions import NO_PERIOD
 from stream_matcher.market.model import History, Market
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.tables.cells.ids import escape

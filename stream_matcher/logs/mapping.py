@@ -1,29 +1,29 @@
-"""The one mapping from a record's fields to an event, for Kafka and for logs alike.
-
-It answers two questions. `find` says where a value stands in a record. The `read_*` functions say
-what a value means. Each of them returns None for a value that is left out, and raises a
-`ValueError` whose message completes a sentence that starts with the value.
-"""
+"""The one mapping from a record's fields to an event, for Kafka and for logs alike."""
 
 import reprlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import Annotated, Any
+from itertools import repeat
+from typing import Any
 
 import msgspec
 
 from stream_matcher.errors import InputError
-from stream_matcher.limits import MAX_ID_LENGTH, MAX_PATH_STEPS, MAX_PERIOD
-from stream_matcher.market.events import Impression, Name, Outcome
+from stream_matcher.limits import MAX_ID_LENGTH, MAX_PATH_STEPS
+from stream_matcher.market.events import Outcome
+from stream_matcher.market.impressions import OPTIONAL_NUMBERS, Impression, Name, Whole
+from stream_matcher.market.targeting import SEPARATOR
 from stream_matcher.tables.cells.values import (
     Fields,
+    find,
     find_all,
     join,
     join_time,
     read_name,
-    read_period,
+    read_real,
     read_success,
     read_time,
+    read_whole,
 )
 
 # On Kafka, a record's key and headers stand among its fields under these names.
@@ -31,21 +31,30 @@ KEY = "@key"
 HEADERS = "@header"
 
 
+class JoinedImpression(Impression, rename={"type_parts": "@type_parts"}):
+    """As a router hands it on. Only the shard knows if a type's parts are attributes to escape."""
+
+    type_parts: list[Name | None] | None = None  # given only if one of them holds a `/`
+
+
 READERS: dict[str, Callable[[Any], Any]] = {
     "type": read_name,
     "id": read_name,
     "market": read_name,
     "time": read_time,
-    "period": read_period,
+    **{
+        name: read_whole if type(none) is int else read_real
+        for name, none in OPTIONAL_NUMBERS.items()
+    },
     "success": read_success,
 }
 
 # The values that each reader returns unchanged.
-_Whole = Annotated[int, msgspec.Meta(ge=-MAX_PERIOD, le=MAX_PERIOD)]
 _READY_COLUMNS: dict[Callable[[Any], Any], Any] = {
     read_name: list[Name | None],
-    read_time: list[Name | _Whole | None],
-    read_period: list[_Whole | None],
+    read_time: list[Name | Whole | None],
+    read_whole: list[Whole | None],
+    read_real: list[Whole | None],
     read_success: list[bool | None],
 }
 
@@ -93,7 +102,22 @@ class EventMapping:
     def events(self, records: Sequence[Fields], causes: dict[int, str]) -> list[Any]:
         """An event for each record. If a field is missing or bad, `causes` gains the record's row,
         and its event is not to be used."""
-        return list(map(self.kind, *(self._column(records, name, causes) for name in self.paths)))
+        columns = [self._column(records, name, causes) for name in self.paths]
+        if len(self.paths.get("type", ())) > 1 and self._separator == SEPARATOR:
+            parts = self._parts_to_escape(columns[0], records)
+            return list(map(JoinedImpression, *columns, parts))
+        return list(map(self.kind, *columns))
+
+    def _parts_to_escape(self, types: list[Any], records: Sequence[Fields]) -> Iterable[Any]:
+        paths = self.paths["type"]
+        if all(types) and "".join(types).count(SEPARATOR) == len(types) * (len(paths) - 1):
+            return repeat(None)
+        return (
+            [read_name(find(record, path)) for path in paths]
+            if joined and joined.count(SEPARATOR) >= len(paths)
+            else None
+            for joined, record in zip(types, records, strict=True)
+        )
 
     def _column(self, records: Sequence[Fields], name: str, causes: dict[int, str]) -> list[Any]:
         parts = [find_all(records, path) for path in self.paths[name]]
@@ -140,6 +164,19 @@ class EventMapping:
             f"missing required field `{name}`{place}. "
             f"Say where it stands with the worker's --field {option}=PATH"
         )
+
+
+def read_attributes(record: Fields, attributes: Sequence[str]) -> list[str | None] | None:
+    """Their values, or None if the record has none of them. Raises `ValueError` for a bad one."""
+    if not any(name in record or find(record, name) is not None for name in attributes):
+        return None
+    values = []
+    for name in attributes:
+        try:
+            values.append(read_name(find(record, name)))
+        except ValueError as error:
+            raise ValueError(f"`{name}` {error}") from None
+    return values
 
 
 def event_mappings(

@@ -2,10 +2,10 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Self
+from typing import Any
 
 import numpy as np
 
@@ -17,13 +17,13 @@ from stream_matcher.logs.checks import (
     check_attributes,
     warn_of_first_rows,
 )
-from stream_matcher.market.events import NO_PERIOD
+from stream_matcher.logs.mapping import READERS
+from stream_matcher.market.impressions import OPTIONAL_NUMBERS, Impressions, as_column
 from stream_matcher.market.model import Market
-from stream_matcher.market.targeting import Targeting
-from stream_matcher.numerics.arrays import Flags, Ints
+from stream_matcher.market.targeting import SEPARATOR, Targeting
+from stream_matcher.numerics.arrays import Ints
 from stream_matcher.tables.cells.dates import TimeReader
 from stream_matcher.tables.cells.numbers import NumberReader, parse_number, usual_mark
-from stream_matcher.tables.cells.values import read_period
 from stream_matcher.tables.columns import Wanted
 from stream_matcher.tables.formats.sources import read_rows
 from stream_matcher.tables.options import DETECT, LOG_FIELDS, FileOptions
@@ -37,32 +37,6 @@ _COPIED_ID_LENGTH = MAX_ID_LENGTH - len(f"#{MAX_COUNT}")
 logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, slots=True)
-class LogBatch:
-    ids: list[str]
-    types: list[str]
-    times_ms: Ints  # `NO_TIME` where the log gives none
-    periods: Ints  # `NO_PERIOD` likewise
-    has_id: Flags | None = None  # False where we made the id up. None if every row has its own
-    counts: Ints | None = None  # the impressions that each row stands for. None if all are 1
-
-    def __len__(self) -> int:
-        return len(self.types)
-
-    def __getitem__(self, rows: slice | Ints) -> Self:
-        def texts(column: list[str]) -> list[str]:
-            return column[rows] if isinstance(rows, slice) else [column[n] for n in rows.tolist()]
-
-        return type(self)(
-            ids=texts(self.ids),
-            types=texts(self.types),
-            times_ms=self.times_ms[rows],
-            periods=self.periods[rows],
-            has_id=None if self.has_id is None else self.has_id[rows],
-            counts=None if self.counts is None else self.counts[rows],
-        )
-
-
 def read_log(
     path: str | PathLike[str],
     market: Market,
@@ -70,7 +44,7 @@ def read_log(
     progress: Progress | None = None,
     *,
     keep_counts: bool = False,
-) -> Iterator[LogBatch]:
+) -> Iterator[Impressions]:
     """Yield a market's impressions from a log in any format. No batch is empty.
 
     A row with a count comes as that many rows, or with `keep_counts` as one. Raises `InputError`,
@@ -82,7 +56,7 @@ def read_log(
 
 def _read_batches(
     path: Path, market: Market, options: FileOptions, progress: Progress | None
-) -> Iterator[LogBatch]:
+) -> Iterator[Impressions]:
     options.check_columns(market.settings.attributes)
     wanted = _wanted(options, market)
     times = TimeReader(
@@ -104,16 +78,18 @@ def _read_batches(
             rows = rows.where(rows.cells["count"])
         if rows.lines:
             if market.targeting:
-                _combine_attributes(rows, market, market.targeting)
+                _combine_attributes(
+                    rows, market, market.targeting, bool(_type_parts(options, market))
+                )
             rows.require("type")
             unknown.count(rows.cells["type"])
-            yield LogBatch(
+            yield Impressions.of(
                 ids=rows.cells["id"],
                 types=rows.cells["type"],
-                times_ms=_times(rows, times, market),
-                periods=_periods(rows, market, options.decimal),
+                time_ms=_times(rows, times, market),
                 has_id=np.array(rows.cells["has_id"]) if "has_id" in rows.cells else None,
                 counts=np.array(rows.cells["count"]) if has_counts else None,
+                **_optional_numbers(rows, market, options.decimal),
             )
     own_rows.finish(seen)
     unknown.finish()
@@ -123,6 +99,7 @@ def _wanted(options: FileOptions, market: Market) -> Wanted:
     attributes = market.settings.attributes
     fields = (*LOG_FIELDS, *attributes)
     mapped = {field: [name] for field, name in options.columns.items() if field in fields}
+    mapped |= {attribute: [part] for attribute, part in _type_parts(options, market).items()}
     required = [
         field for field in LOG_FIELDS if field in mapped or (field == "type" and not attributes)
     ]
@@ -133,23 +110,34 @@ def _wanted(options: FileOptions, market: Market) -> Wanted:
     return Wanted(tuple(required), tuple(optional), mapped, tentative, ("log", "impressions"))
 
 
+def _type_parts(options: FileOptions, market: Market) -> dict[str, str]:
+    """A `type` that is joined from one column for each attribute says where those stand."""
+    parts, attributes = options.columns.get("type", "").split("+"), market.settings.attributes
+    is_joined = 1 < len(parts) == len(attributes) and options.type_separator == SEPARATOR
+    return dict(zip(attributes, parts, strict=True)) if is_joined else {}
+
+
 def _reread_times(path: Path, wanted: Wanted, options: FileOptions) -> Iterator[Cell]:
     if path.is_file():  # a pipe can be read only once
         for rows in read_rows(path, wanted, options):
             yield from rows.cells.get("time", ())
 
 
-def _combine_attributes(rows: Rows, market: Market, targeting: Targeting) -> None:
-    """Give each row that has no type the combination of its attributes."""
+def _combine_attributes(rows: Rows, market: Market, targeting: Targeting, is_joined: bool) -> None:
+    """Give each row that has no type of its own the combination of its attributes."""
     blank = [None] * len(rows.lines)
     given = rows.cells.get("type", blank)
+    if is_joined and rows.cells.keys() >= {*targeting.attributes}:
+        given = blank
     if None not in given:
         return
     check_attributes(rows, given.index(None), market, targeting)
-    joined = targeting.join_all([rows.cells.get(name, blank) for name in targeting.attributes])
-    if max(map(len, joined)) > MAX_ID_LENGTH:
-        row = joined.index(max(joined, key=len))
-        raise rows.error(row, f"its attributes have over {MAX_ID_LENGTH} characters in all")
+    values = list(zip(*(rows.cells.get(name, blank) for name in targeting.attributes), strict=True))
+    try:
+        joined = targeting.join_all(values)
+    except ValueError as error:
+        lengths = [len(SEPARATOR.join(filter(None, own))) for own in values]
+        raise rows.error(lengths.index(max(lengths)), str(error)) from None
     if given is not blank:
         joined = [name if own is None else own for own, name in zip(given, joined, strict=True)]
     rows.cells["type"] = joined
@@ -187,7 +175,7 @@ def _counts(rows: Rows, options: FileOptions) -> Ints:
     return counts.astype(np.int64)
 
 
-def _expanded(batch: LogBatch) -> Iterator[LogBatch]:
+def _expanded(batch: Impressions) -> Iterator[Impressions]:
     """Each row as often as its count says. The copies of the row `7` are `7#2`, `7#3` and so on."""
     if batch.counts is None:
         yield batch
@@ -220,18 +208,22 @@ def _times(rows: Rows, reader: TimeReader, market: Market) -> Ints:
     return times_ms
 
 
-def _periods(rows: Rows, market: Market, decimal: str | None) -> Ints:
-    cells = rows.cells.get("period")
-    if cells is None or market.settings.period_ms is not None:
-        return np.full(len(rows.lines), NO_PERIOD)
-    distinct: dict[Cell, int] = dict.fromkeys(cells, NO_PERIOD)
+def _optional_numbers(rows: Rows, market: Market, decimal: str | None) -> dict[str, Any]:
+    names = OPTIONAL_NUMBERS.keys() & rows.cells.keys()
+    if market.settings.period_ms is not None:
+        names.discard("period")  # its times say which period it is, whatever that column holds
+    return {name: as_column(name, _read_numbers(rows, name, decimal)) for name in names}
+
+
+def _read_numbers(rows: Rows, name: str, decimal: str | None) -> list[float | None]:
+    cells = rows.cells[name]
+    distinct: dict[Cell, float | None] = dict.fromkeys(cells)
     for cell in distinct:
         # Only a file can group a number's digits, so that is undone first.
         is_spelt = isinstance(cell, str) and not cell.lstrip("+-").isdigit()
         number = parse_number(str(cell), decimal or usual_mark(rows)) if is_spelt else None
         try:
-            period = read_period(cell if number is None else number)
+            distinct[cell] = READERS[name](cell if number is None else number)
         except ValueError as error:
-            raise rows.error(cells.index(cell), f"the period {quoted(cell)} {error}") from None
-        distinct[cell] = NO_PERIOD if period is None else period
-    return np.fromiter(map(distinct.__getitem__, cells), np.int64, len(cells))
+            raise rows.error(cells.index(cell), f"the {name} {quoted(cell)} {error}") from None
+    return list(map(distinct.__getitem__, cells))

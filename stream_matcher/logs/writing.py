@@ -7,8 +7,7 @@ from typing import Self
 import msgspec
 import numpy as np
 
-from stream_matcher.logs.reading import LogBatch
-from stream_matcher.market.events import NO_PERIOD, Impression
+from stream_matcher.market.impressions import OPTIONAL_NUMBERS, Impressions
 from stream_matcher.market.targeting import SEPARATOR
 from stream_matcher.tables.cells.ids import escape
 from stream_matcher.tables.output import create, csv_bytes, packed_for
@@ -29,11 +28,9 @@ class LogWriter:
 
     @property
     def _header(self) -> tuple[str, ...]:
-        return (
-            ("id", "time", *self._attributes)
-            if self._attributes
-            else ("id", "type", "time", "period")
-        )
+        if self._attributes:
+            return ("id", "time", *self._attributes)
+        return ("id", "type", "time", *OPTIONAL_NUMBERS)
 
     def __enter__(self) -> Self:
         return self
@@ -41,21 +38,19 @@ class LogWriter:
     def __exit__(self, *_: object) -> None:
         self._file.close()
 
-    def write(self, batch: LogBatch) -> None:
+    def write(self, batch: Impressions) -> None:
         moments = np.datetime_as_string(batch.times_ms.astype("datetime64[ms]"), timezone="UTC")
         times = [None if text == "NaT" else text for text in moments.tolist()]  # NO_TIME is NaT
-        periods = [None if period == NO_PERIOD else period for period in batch.periods.tolist()]
         if self._is_json:
-            rows = zip(batch.ids, batch.types, times, periods, strict=True)
-            impressions = [Impression(kind, name, None, *when) for name, kind, *when in rows]
-            self._append(msgspec.json.Encoder().encode_lines(impressions))
+            self._append(msgspec.json.Encoder().encode_lines(batch.events(times)))
         elif self._attributes:
             values = ([escape(v) for v in kind.split(SEPARATOR)] for kind in batch.types)
             lines = zip(map(escape, batch.ids), times, values, strict=True)
             self._append(csv_bytes([name, time, *own] for name, time, own in lines))
         else:
             ids, types = map(escape, batch.ids), map(escape, batch.types)
-            self._append(csv_bytes(zip(ids, types, times, periods, strict=True)))
+            numbers = map(batch.optional, OPTIONAL_NUMBERS)
+            self._append(csv_bytes(zip(ids, types, times, *numbers, strict=True)))
 
     def _append(self, data: bytes) -> None:
         self._file.write(packed_for(self._path, data))

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from stream_matcher.limits import MAX_PLANNED_EDGES
-from stream_matcher.market.contracts import Contracts
+from stream_matcher.market.limits import Limits
 from stream_matcher.market.model import Market, Settings, build_market
 from stream_matcher.market.targeting import Audience, Targeting
 from stream_matcher.numerics.arrays import Floats, Ints
@@ -21,8 +21,7 @@ def build_targeted_market(
     targeting: Targeting,
     rates: Mapping[str, float],
     *,
-    capacity: Ints,
-    contracts: Contracts | None = None,
+    limits: Limits,
     profile: Floats | tuple[()] = (),
     settings: Settings,
 ) -> Market:
@@ -54,8 +53,7 @@ def build_targeted_market(
         weight=targeting.weight[rule],
         probability=targeting.probability[rule],
         rate=rate,
-        capacity=capacity,
-        contracts=contracts,
+        limits=limits,
         profile=profile,
         settings=settings,
     )

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stream_matcher.errors import InputError
-from stream_matcher.market.contracts import Contracts
+from stream_matcher.market.limits import Limits
 from stream_matcher.market.targeting import Audience, Targeting
 from stream_matcher.numerics.arrays import Floats, Indices, Ints
 
@@ -61,12 +61,15 @@ class Market:
     weight: Floats
     probability: Floats
     rate: Floats
-    capacity: Ints
+    limits: Limits
     profile: Floats = field(default_factory=lambda: np.zeros(0))  # sums to 1, or is empty
     settings: Settings = Settings()
-    contracts: Contracts | None = None
     targeting: Targeting | None = None
     history: History | None = None  # for the planner alone: a plan does not store it
+
+    @property
+    def capacity(self) -> Ints:
+        return self.limits.capacity
 
     @cached_property
     def type_start(self) -> Ints:
@@ -92,6 +95,11 @@ class Market:
         if self.targeting is None:
             return self.type_index.get(name)
         return self.audience_index.get(self.targeting.audience(name))
+
+    @property
+    def has_campaigns(self) -> bool:
+        """It goes beyond the paper's model, with budgets, flights or targeting."""
+        return not self.limits.is_plain or self.targeting is not None
 
     @cached_property
     def is_sure(self) -> bool:
@@ -128,12 +136,14 @@ def build_market(
     weight: ArrayLike = 1.0,
     probability: ArrayLike = 1.0,
     rate: ArrayLike = 1.0,
-    capacity: ArrayLike = 1,
-    contracts: Contracts | None = None,
+    limits: Limits | ArrayLike = 1,
     profile: ArrayLike = (),
     settings: Settings = Settings(),
 ) -> Market:
-    """Put distinct edges, given as indices into the two lists of ids, in a market's order."""
+    """Put distinct edges, given as indices into the two lists of ids, in a market's order.
+
+    In place of `limits`, a plain market may give just its capacities.
+    """
     advertiser_order, type_order = _sorted_order(advertisers), _sorted_order(types)
     sources = np.argsort(advertiser_order)[np.asarray(edge_advertiser, dtype=np.int64)]
     targets = np.argsort(type_order)[np.asarray(edge_type, dtype=np.int64)]
@@ -142,7 +152,7 @@ def build_market(
     weights, probabilities = _floats(weight, len(sources)), _floats(probability, len(sources))
     order = np.lexsort((sources, -weights * probabilities, targets))
     shares = np.asarray(profile, dtype=np.float64)
-    capacities = np.broadcast_to(np.asarray(capacity, dtype=np.int64), len(advertisers))
+    limits = limits if isinstance(limits, Limits) else Limits.of(len(advertisers), limits)
     return Market(
         name=name,
         advertisers=tuple(advertisers[index] for index in advertiser_order),
@@ -152,10 +162,9 @@ def build_market(
         weight=weights[order],
         probability=probabilities[order],
         rate=_floats(rate, len(types))[type_order],
-        capacity=capacities[advertiser_order],
+        limits=limits[advertiser_order],
         profile=shares / shares.sum() if len(shares) else shares,
         settings=settings,
-        contracts=contracts and contracts[advertiser_order],
     )
 
 

@@ -7,12 +7,14 @@ each rule.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from stream_matcher.limits import MAX_ID_LENGTH
 from stream_matcher.numerics.arrays import Bytes, Floats, Indices, Ints
 
 SEPARATOR = "/"
@@ -75,18 +77,27 @@ class Targeting:
         return audience
 
     def join(self, values: Sequence[str | None]) -> str:
-        """The combination. A `/` within a value is escaped where it could be misread."""
-        texts = [value or "" for value in values]
-        plain = SEPARATOR.join(texts)
-        if plain.count(SEPARATOR) < len(texts) or self.split(plain) == texts:
-            return plain
-        return SEPARATOR.join(text.replace(SEPARATOR, _ESCAPED_SEPARATOR) for text in texts)
+        """The combination. A `/` within a value is escaped where it could be misread.
 
-    def join_all(self, columns: Sequence[Sequence[str | None]]) -> list[str]:
-        """What `join` gives for each row, several times as fast."""
-        if all(None not in column and SEPARATOR not in "".join(column) for column in columns):  # type: ignore[arg-type]
-            return list(map(SEPARATOR.join, zip(*columns, strict=True)))
-        return list(map(self.join, zip(*columns, strict=True)))
+        Every source of impressions joins attributes here. Raises `ValueError` if they are too long.
+        """
+        texts = [value or "" for value in values]
+        joined = SEPARATOR.join(texts)
+        if joined.count(SEPARATOR) >= len(texts) and self.split(joined) != texts:
+            joined = SEPARATOR.join(text.replace(SEPARATOR, _ESCAPED_SEPARATOR) for text in texts)
+        if len(joined) > MAX_ID_LENGTH:
+            raise ValueError(f"its attributes have over {MAX_ID_LENGTH} characters in all")
+        return joined
+
+    def join_all(self, rows: Sequence[Sequence[Any]]) -> list[str]:
+        """What `join` gives for each row, and several times as fast if none needs care."""
+        with suppress(TypeError):  # a value is left out
+            joined = list(map(SEPARATOR.join, rows))
+            separators = len(rows) * (len(self.attributes) - 1)
+            is_short = max(map(len, joined), default=0) <= MAX_ID_LENGTH
+            if is_short and "".join(joined).count(SEPARATOR) == separators:
+                return joined
+        return list(map(self.join, rows))
 
     def split(self, combination: str) -> list[str] | None:
         """A combination's values. One of them may hold a `/`, if only one reading makes sense."""

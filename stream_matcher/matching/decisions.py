@@ -1,8 +1,7 @@
 """Turns the loop's arrays into the decisions that users read."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import repeat
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ import msgspec
 import numpy as np
 
 from stream_matcher.market.events import Decision, Status
+from stream_matcher.market.impressions import Impressions
 from stream_matcher.matching.loop import loop
 from stream_matcher.matching.loop.engine import NOBODY, Decided
 from stream_matcher.matching.plan.model import Plan
@@ -37,10 +37,16 @@ STATUS_AND_REASON: dict[int, tuple[Status, str | None]] = {
     NO_CAPACITY: ("unmatched", "no_capacity"),
     DECLINED: ("unmatched", "declined"),
     DUPLICATE: ("unmatched", "duplicate"),
-    TOO_FAR_AHEAD: ("unmatched", None),  # the caller drops these
+    TOO_FAR_AHEAD: ("unmatched", None),  # a shard makes dead letters of these
 }
 _STATUSES, _REASONS = np.array([pair for _, pair in sorted(STATUS_AND_REASON.items())], object).T
 LEAST_FOR_COLUMNS = 250  # in a smaller batch, NumPy's fixed costs outweigh the objects saved
+
+# What stands before, between and after the fields that vary, with a line for each gap.
+_GLUE = (
+    b'{"id":\n,"market":%s,"type":\n,"period":\n,"position":\n,"status":\n,"advertiser":\n'
+    b',"value":\n,"plan":%s,"reason":\n}\n'
+)
 
 _encode_lines = msgspec.json.Encoder().encode_lines
 
@@ -58,21 +64,19 @@ class DecisionWriter:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.advertisers = np.array([None, *plan.market.advertisers], dtype=object)
+        self._plan_texts: _PlanTexts | None = None
 
-    def describe(self, decided: Decided, ids: Sequence[str], types: Sequence[str]) -> "Decisions":
-        return Decisions(self, decided.rows, decided.advertiser - NOBODY, decided.value, ids, types)
+    def describe(self, decided: Decided, impressions: Impressions) -> "Decisions":
+        advertiser = decided.advertiser - NOBODY
+        return Decisions(self, impressions, decided.rows, advertiser, decided.value)
 
-    @cached_property
-    def texts(self) -> "_PlanTexts":
-        market = self.plan.market
-        values = np.union1d(0.0, (market.targeting or market).weight)
-        name, plan = (msgspec.json.encode(text) for text in (market.name, self.plan.hash))
-        glue = (
-            b'{"id":\n,"market":%s,"type":\n,"period":\n,"position":\n,"status":\n,"advertiser":\n'
-            b',"value":\n,"plan":%s,"reason":\n}\n' % (name, plan)
-        )
-        advertisers = _texts(self.advertisers.tolist())
-        return _PlanTexts(Texts.of_lines(glue), advertisers, values, _texts(values.tolist()))
+    def encode_plan_texts(self) -> "_PlanTexts":
+        """It does the work only once."""
+        if self._plan_texts is None:
+            market, plan = map(msgspec.json.encode, (self.plan.market.name, self.plan.hash))
+            glue = Texts.of_lines(_GLUE % (market, plan))
+            self._plan_texts = _PlanTexts(glue, _texts(self.advertisers.tolist()))
+        return self._plan_texts
 
 
 class _PlanTexts(NamedTuple):
@@ -80,8 +84,6 @@ class _PlanTexts(NamedTuple):
 
     glue: Texts
     advertisers: Texts
-    values: Floats  # all that a decision can have, in order
-    value_texts: Texts
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,50 +91,55 @@ class Decisions:
     """A batch's decisions as columns. Iterating makes an object of each, in order."""
 
     writer: DecisionWriter
+    impressions: Impressions
     rows: Ints  # the loop's
     advertiser: Ints  # an index into the writer's
     value: Floats
-    ids: Sequence[str]
-    types: Sequence[str]
 
     def __len__(self) -> int:
-        return len(self.ids)
+        return len(self.value)
+
+    def __getitem__(self, rows: Ints) -> "Decisions":
+        picked = self.impressions[rows], self.rows[:, rows], self.advertiser[rows], self.value[rows]
+        return Decisions(self.writer, *picked)
+
+    @property
+    def result(self) -> Ints:
+        """One of the loop's codes, such as `MATCHED`."""
+        return self.rows[loop.OUT_RESULT, :]
 
     def __iter__(self) -> Iterator[Decision]:
-        plan, result, (labels, runs) = self.writer.plan, self.rows[loop.OUT_RESULT], self._periods()
+        plan, (labels, runs) = self.writer.plan, self._periods()
         return map(
             Decision,
-            self.ids,
+            self.impressions.ids,
             repeat(plan.market.name),
-            self.types,
+            self.impressions.types,
             map(labels.__getitem__, runs.tolist()),
             self._positions(),
-            _STATUSES[result].tolist(),
+            _STATUSES[self.result].tolist(),
             self.writer.advertisers[self.advertiser].tolist(),
             self.value.tolist(),
             repeat(plan.hash),
-            _REASONS[result].tolist(),
+            _REASONS[self.result].tolist(),
         )
 
     def as_json(self) -> tuple[Bytes, Ints] | None:
         """Each object's JSON, end to end, and where each ends. None if objects are faster."""
         if len(self) < LEAST_FOR_COLUMNS:
             return None
-        fixed, result, (labels, runs) = (
-            self.writer.texts,
-            self.rows[loop.OUT_RESULT],
-            self._periods(),
-        )
-        own = np.arange(len(self))
+        fixed, (labels, runs) = self.writer.encode_plan_texts(), self._periods()
+        values, own = np.unique(self.value), np.arange(len(self))
+        # For each field: some texts, and which of them each decision has.
         columns, picks = zip(
-            (_texts(self.ids), own),
-            (_texts(self.types), own),
+            (_texts(self.impressions.ids), own),
+            (_texts(self.impressions.types), own),
             (_texts(labels), runs),
             (_texts(self._positions()), own),
-            (_STATUS_TEXTS, result),
+            (_STATUS_TEXTS, self.result),
             (fixed.advertisers, self.advertiser),
-            (fixed.value_texts, fixed.values.searchsorted(self.value)),
-            (_REASON_TEXTS, result),
+            (_texts(values.tolist()), values.searchsorted(self.value)),
+            (_REASON_TEXTS, self.result),
             strict=True,
         )
         return join_columns(fixed.glue, columns, np.array(picks).T)
@@ -140,7 +147,7 @@ class Decisions:
     def _positions(self) -> list[int | None]:
         positions: list[int | None] = self.rows[loop.OUT_POSITION].tolist()
         if self.writer.plan.market.settings.dedupe_ms is not None:
-            for row in np.flatnonzero(self.rows[loop.OUT_RESULT] == DUPLICATE).tolist():
+            for row in np.flatnonzero(self.result == DUPLICATE).tolist():
                 positions[row] = None
         return positions
 

@@ -3,11 +3,13 @@
 import numpy as np
 
 from stream_matcher.limits import MAX_CAPACITY
-from stream_matcher.market.contracts import (
+from stream_matcher.market.limits import (
     BUDGET,
     CAPACITY,
+    EACH_PERIOD,
     TOTAL_BUDGET,
     TOTAL_CAPACITY,
+    TOTALS,
     UNLIMITED,
 )
 from stream_matcher.market.model import Market
@@ -26,9 +28,10 @@ def largest_advertisers(market: Market) -> Ints:
     offers = market.rate[market.edge_type] * market.probability
     reach = np.bincount(market.edge_advertiser, offers * market.weight, count)
     most = np.minimum(market.capacity * market.highest_weight, reach)
-    if contracts := market.contracts:
-        money = in_currency(np.minimum(contracts.budget, contracts.total_budget))
-        matches = np.minimum(market.capacity, contracts.total_capacity)
+    if not market.limits.is_plain:
+        table = market.limits.table
+        matches, money = np.minimum(table[EACH_PERIOD], table[TOTALS])
+        money = in_currency(money)
         limit = np.minimum(money, matches * market.highest_weight)
         # A campaign counts by what it has booked, also if there is no traffic for it.
         most = np.where((matches < MAX_CAPACITY) | (money < in_currency(UNLIMITED)), limit, reach)
@@ -48,10 +51,10 @@ def used_share(ledger: Ledger) -> Floats:
 def taken_share(market: Market, ledger: Ledger) -> float | None:
     """The share of all that may be spent in the period that is spent or held.
 
-    Under contracts it is the share of the money that is spent. A match that is left counts at its
-    advertiser's highest weight, and advertisers with no limit do not count.
+    A ledger that counts money gives the share of that which is spent. A match that is left counts
+    at its advertiser's highest weight, and advertisers with no limit do not count.
     """
-    if market.contracts is None:
+    if market.limits.is_plain:
         capacity = float(market.capacity.sum(dtype=float))
         return (
             1 - float(ledger.room.clip(0).sum(dtype=float)) / UNIT / capacity if capacity else None
@@ -71,10 +74,10 @@ def pace(engine: Engine) -> Floats:
     It is NaN for one that has no total, or is not yet or no longer in flight.
     """
     calendar, start_ms = engine.calendar, engine.period_start_ms
-    if calendar is None or start_ms is None:
+    if start_ms is None or not engine.plan.market.limits.has_total.any():
         return np.full(len(engine.ledger.spent), np.nan)
     period, used = calendar.number(start_ms), engine.ledger.by_limit(engine.ledger.used)
     due = calendar.paced_totals(period - 1)
     is_due = (due > 0) & (due < UNLIMITED) & calendar.is_active(period)
-    shares = np.divide(used[TOTAL_CAPACITY:], due, out=np.full(due.shape, np.nan), where=is_due)
+    shares = np.divide(used[TOTALS], due, out=np.full(due.shape, np.nan), where=is_due)
     return np.asarray(np.fmax(*shares))

@@ -24,7 +24,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from stream_matcher.market.contracts import BUDGET, TOTAL_BUDGET, TOTAL_CAPACITY
+from stream_matcher.market.limits import BUDGET, TOTAL_BUDGET, TOTAL_CAPACITY
 from stream_matcher.numerics.arrays import Bytes, Flags, Floats, Indices, Ints
 from stream_matcher.numerics.compiled import inlined
 
@@ -53,8 +53,9 @@ class Graph(NamedTuple):
     overbooks: bool  # or else every hold is `UNIT`
     cache: Floats  # a rule's scratch, which is never saved and so must change no decision
     planned_types: int  # any others were added for audiences that the forecast lacked
-    # With contracts, `room` has a row for each of `LIMITS`, laid end to end.
-    has_contracts: bool
+    # `room` has the rows of the market's table of limits, laid end to end. A plain market has one
+    # row, no costs and no flights. Its branches are kept apart only because that is faster.
+    is_plain: bool
     cost: Ints  # of a match on each edge, in units of money
     in_flight: Flags  # for each advertiser, at the impression's time
     allowance: Ints  # each limit in the impression's period, laid out like `room`
@@ -67,6 +68,7 @@ class Arrival(NamedTuple):
     key: np.uint64  # of the period, for `draw`
     position: int  # impressions before it in the period
     elapsed: float  # share of the period's length that is gone; -1 if the period has no length
+    numbers: Any  # its record of `Impressions.numbers`, to be read as `arrival.numbers.period`
 
 
 @runtime_checkable
@@ -103,7 +105,7 @@ def has_room(graph: Graph, room: Ints, edge: int) -> bool:
     """Whether the edge's advertiser is in flight, and an offer fits each of its limits."""
     advertiser = advertiser_of(graph, edge)
     fits = room[advertiser] >= hold_of(graph, edge)
-    if graph.has_contracts:
+    if not graph.is_plain:
         fits &= graph.in_flight[advertiser] & (room[cell(graph, TOTAL_CAPACITY, advertiser)] > 0)
         fits &= money_left(graph, room, advertiser) >= graph.cost[np.uint64(edge)]
     return bool(fits)
@@ -114,7 +116,7 @@ def take_room(graph: Graph, room: Ints, edge: int, matches: int, hold: int) -> N
     """Take the room for some matches, of which each takes `hold` of the period's capacity."""
     advertiser = advertiser_of(graph, edge)
     room[advertiser] -= matches * hold
-    if graph.has_contracts:
+    if not graph.is_plain:
         room[cell(graph, TOTAL_CAPACITY, advertiser)] -= matches
         room[cell(graph, BUDGET, advertiser)] -= matches * graph.cost[edge]
         room[cell(graph, TOTAL_BUDGET, advertiser)] -= matches * graph.cost[edge]

@@ -8,3 +8,4 @@ Ints = NDArray[np.int64]
 Indices = NDArray[np.int32]
 Bytes = NDArray[np.uint8]
 Flags = NDArray[np.bool_]
+Records = NDArray[np.void]  # of a structured type, whose fields go by name

@@ -8,14 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_matcher.market.contracts import BUDGET, CAPACITY, TOTAL_CAPACITY, UNLIMITED
-from stream_matcher.market.flights import Calendar
+from stream_matcher.market.calendar import Calendar
+from stream_matcher.market.impressions import Impressions
+from stream_matcher.market.limits import BUDGET, CAPACITY, TOTAL_CAPACITY, UNLIMITED
 from stream_matcher.market.model import Market
 from stream_matcher.market.money import UNITS_PER_CURRENCY
 from stream_matcher.matching.loop.engine import Engine
 from stream_matcher.matching.plan.model import Plan
 from stream_matcher.numerics.arrays import Floats, Ints
-from stream_matcher.planning.lp.contracts import Stretch, best_delivery
+from stream_matcher.numerics.coded import Coded
+from stream_matcher.planning.lp.delivery import Stretch, best_delivery
 from stream_matcher.planning.stages import SteadyStage
 from stream_matcher.planning.trials import Arrivals
 
@@ -51,7 +53,9 @@ def play_flights(
         own = np.zeros(got.shape)
         for batch in batches:
             times_ms = start_ms + (batch.elapsed * (end_ms - 1 - start_ms)).astype(np.int64)
-            own += engine.decide(batch.types, times_ms=times_ms).by_advertiser()
+            own += engine.decide(
+                Impressions.of(Coded(plan.market.types, batch.types), time_ms=times_ms)
+            ).by_advertiser()
         # The periods that it stands for deliver the same, as far as the totals allow.
         spent = own * np.array([[1], [UNITS_PER_CURRENCY]])
         left = calendar.paced_totals(periods[-1]) - used[TOTAL_CAPACITY:]
@@ -72,7 +76,7 @@ def best_over_flights(
     for index, (periods, counts) in enumerate(zip(spans, arrived, strict=False)):
         active, types = calendar.periods_active(periods), np.flatnonzero(counts)
         allowance = calendar.allowance(periods[-1])
-        for limit, each in (CAPACITY, market.capacity), (BUDGET, calendar.contracts.budget):
+        for limit, each in (CAPACITY, market.capacity), (BUDGET, market.limits.budget):
             allowance[limit] = np.minimum(each * active.astype(np.float64), UNLIMITED)
         allowances.append(allowance)
         stretches.append(Stretch(index, types, counts[types] * len(periods), active > 0))

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_matcher.market.contracts import UNLIMITED
-from stream_matcher.market.flights import Calendar
+from stream_matcher.market.calendar import Calendar
+from stream_matcher.market.limits import UNLIMITED
 from stream_matcher.market.model import Market
 from stream_matcher.market.money import UNITS_PER_CURRENCY, cost_in_units
 from stream_matcher.numerics.arrays import Floats, Ints
@@ -33,14 +33,13 @@ class Lookahead:
 
 def look_ahead(market: Market, stages: Sequence[SteadyStage]) -> list[Lookahead]:
     effort, count = 1 / max(1, len(stages) - 2), len(market.advertisers)
-    if market.contracts is None or not market.contracts.has_total.any():
+    if not market.limits.has_total.any():
         return [Lookahead(s.market, effort, np.zeros((2, count)), np.zeros(count)) for s in stages]
-    calendar, contracts = Calendar(market), market.contracts
-    totals = np.stack([contracts.total_capacity, contracts.total_budget])
-    length = np.where(contracts.has_total, calendar.stop - calendar.first, 1)
+    calendar = Calendar(market)
+    totals, length = market.limits.totals, calendar.length
     active = np.array([calendar.periods_active(stage.periods) for stage in stages])
     # These three are shares of the totals, before the first stage and after each.
-    due = np.insert(np.cumsum(active / length * contracts.has_total, axis=0), 0, 0, axis=0)
+    due = np.insert(np.cumsum(active / length * market.limits.has_total, axis=0), 0, 0, axis=0)
     planned = np.insert(_planned_so_far(market, stages, totals), 0, 0, axis=0)
     reserve = (due - planned - (1 - planned[-1])).clip(0)  # what is never spent is no reserve
 
@@ -53,7 +52,7 @@ def look_ahead(market: Market, stages: Sequence[SteadyStage]) -> list[Lookahead]
         shares = totals / length * np.maximum(1 - growth, _LEAST_SHARE)
         shares = np.maximum(np.ceil(shares), np.minimum(totals, [np.ones(count), dearest]))
         own = np.where(totals == UNLIMITED, UNLIMITED, shares.clip(0, UNLIMITED).astype(np.int64))
-        limits = np.vstack([market.capacity, contracts.budget, own])
+        limits = np.vstack([market.capacity, market.limits.budget, own])
         steady = with_limits(market, limits, active[index] / len(stage.periods))
         in_units = np.where(totals == UNLIMITED, 0.0, totals * fixed)
         results.append(Lookahead(steady, effort, in_units, growth))

@@ -21,10 +21,10 @@ def guarantee_with_money(market: Market, f: Floats, without_money: float) -> flo
         market.edge_advertiser, f * market.probability * market.weight, len(market.capacity)
     )
     spenders = np.flatnonzero(has_real_budget(market) & (parts > 0))
-    if market.contracts is None or not len(spenders):
+    if not len(spenders):
         return without_money
     cheapest, dearest = (costs[spenders] for costs in cost_range(market))
-    budget, capacity = market.contracts.budget[spenders], market.capacity[spenders]
+    budget, capacity = market.limits.budget[spenders], market.capacity[spenders]
     k = budget / dearest
     ratio = _mean_of_lesser(k, (k - 1).clip(0)) / k
     b = capacity.astype(np.float64)

@@ -74,7 +74,7 @@ class Planner:
             flight_stages=stages if len(stages) > 1 else (),
         )
         if rule_key(made.rule) == OWN_RULE:
-            Engine(made).decide([])  # compiles it, so that no worker is the first to find a mistake
+            Engine(made).compile()  # so that no worker is the first to find a mistake
         return made
 
     def resolve(self, policy: str) -> str:

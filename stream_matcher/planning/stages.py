@@ -11,15 +11,16 @@ from itertools import pairwise
 import numpy as np
 
 from stream_matcher.limits import MAX_STAGES
-from stream_matcher.market.contracts import (
+from stream_matcher.market.calendar import Calendar
+from stream_matcher.market.limits import (
     BUDGET,
     CAPACITY,
     TOTAL_BUDGET,
     TOTAL_CAPACITY,
+    TOTALS,
     UNLIMITED,
-    Contracts,
+    Limits,
 )
-from stream_matcher.market.flights import Calendar
 from stream_matcher.market.model import Market
 from stream_matcher.market.money import cost_in_units
 from stream_matcher.numerics.arrays import Flags, Floats, Ints
@@ -38,10 +39,10 @@ class SteadyStage:
 
 def cut_into_stages(market: Market, most: int = MAX_STAGES) -> list[SteadyStage]:
     """Where there are more than `most`, or than the market's size allows, neighbours are merged."""
-    if market.contracts is None:
+    if market.limits.is_plain:
         return [SteadyStage(0, range(1), 1.0, market, is_exact=True)]
     calendar = Calendar(market)
-    starts_ms = _period_starts_ms(calendar)
+    starts_ms = _period_starts_ms(market.limits, calendar)
     if not starts_ms:
         return [_steady_stage(market, calendar, 0, range(1), share=1.0)]
     most = int(np.clip(_EDGES_IN_ALL_STAGES // len(market.weight), 1, most))
@@ -51,7 +52,7 @@ def cut_into_stages(market: Market, most: int = MAX_STAGES) -> list[SteadyStage]
     spans = [range(a, b) for a, b in pairwise([cuts[0] - 1, *cuts, cuts[-1] + 1])]
     lengths = np.array(list(map(len, spans)), dtype=np.float64)
     for end in 0, -1:  # those two count only if a flight is open on that side
-        lengths[end] = (calendar.is_active(spans[end].start) & calendar.contracts.has_flight).any()
+        lengths[end] = (calendar.is_active(spans[end].start) & market.limits.has_flight).any()
     return [
         _steady_stage(market, calendar, start_ms, span, share)
         for start_ms, span, share in zip(
@@ -65,12 +66,11 @@ def typical_period(market: Market) -> Market:
     return max(cut_into_stages(market, most=1), key=lambda stage: stage.share).market
 
 
-def _period_starts_ms(calendar: Calendar) -> list[int]:
+def _period_starts_ms(limits: Limits, calendar: Calendar) -> list[int]:
     """Of each period in which other flights are active than in the one before."""
-    contracts = calendar.contracts
     starts, ends = (
-        np.intersect1d(moments_ms, calendar.turning_points_ms).tolist()
-        for moments_ms in (contracts.start_ms, contracts.end_ms)
+        np.intersect1d(moments_ms, limits.turning_points_ms).tolist()
+        for moments_ms in (limits.start_ms, limits.end_ms)
     )
     return sorted(
         {calendar.window(ms)[0] for ms in starts} | {calendar.window(ms - 1)[1] for ms in ends}
@@ -80,31 +80,26 @@ def _period_starts_ms(calendar: Calendar) -> list[int]:
 def _steady_stage(
     market: Market, calendar: Calendar, start_ms: int, periods: range, share: float
 ) -> SteadyStage:
-    contracts = calendar.contracts
     active = calendar.periods_active(periods) / len(periods)
-    limits = np.stack(
-        [market.capacity, contracts.budget, contracts.total_capacity, contracts.total_budget]
-    )
-    length = np.where(contracts.has_total, calendar.stop - calendar.first, 1)
-    totals = limits[TOTAL_CAPACITY:]
-    even = np.where(totals == UNLIMITED, UNLIMITED, totals // length)
+    limits, totals = market.limits.full.copy(), market.limits.totals
+    even = np.where(totals == UNLIMITED, UNLIMITED, totals // calendar.length)
     # A total that is too small for a match in each period is still worth planning for.
     dearest = cost_in_units(market.highest_weight)
     least = np.minimum(totals, np.stack([np.ones_like(dearest), dearest]))
-    limits[TOTAL_CAPACITY:] = np.maximum(even, least)
+    limits[TOTALS] = np.maximum(even, least)
     is_whole = (active == 0) | (active == 1) & (even >= least).all(axis=0)
-    is_exact = bool(is_whole.all()) and _flights_fill_their_periods(calendar)
+    is_exact = bool(is_whole.all()) and _flights_fill_their_periods(market.limits, calendar)
     return SteadyStage(
         start_ms, periods, float(share), with_limits(market, limits, active), is_exact
     )
 
 
-def _flights_fill_their_periods(calendar: Calendar) -> bool:
-    return all(calendar.window(ms)[0] == ms for ms in calendar.turning_points_ms.tolist())
+def _flights_fill_their_periods(limits: Limits, calendar: Calendar) -> bool:
+    return all(calendar.window(ms)[0] == ms for ms in limits.turning_points_ms.tolist())
 
 
 def with_limits(market: Market, limits: Ints, active: Floats | float = 1.0) -> Market:
-    """A steady market in which each period has these limits, a row for each of `LIMITS`."""
+    """A steady market in which each period has these limits, a row for each of `KINDS`."""
     capacity = np.minimum(limits[CAPACITY], limits[TOTAL_CAPACITY]).clip(0)
     budget = np.minimum(limits[BUDGET], limits[TOTAL_BUDGET]).clip(0)
     capacity = np.ceil(capacity * active).astype(np.int64)
@@ -113,8 +108,7 @@ def with_limits(market: Market, limits: Ints, active: Floats | float = 1.0) -> M
     cheapest, _ = cost_range(market)
     is_limited = (budget < UNLIMITED) & (cheapest > 0)
     capacity = np.where(is_limited, np.minimum(capacity, budget // cheapest.clip(1)), capacity)
-    contracts = replace(Contracts.unlimited(len(budget)), budget=budget)
-    return replace(market, capacity=capacity, contracts=contracts)
+    return replace(market, limits=Limits.of(len(budget), capacity, budget=budget))
 
 
 def cost_range(market: Market) -> tuple[Ints, Ints]:
@@ -128,9 +122,7 @@ def cost_range(market: Market) -> tuple[Ints, Ints]:
 
 def has_real_budget(market: Market) -> Flags:
     """In a steady market: whose budget can run out before its capacity does."""
-    if market.contracts is None:
-        return np.zeros(len(market.capacity), dtype=np.bool_)
-    budget, (_, dearest) = market.contracts.budget, cost_range(market)
+    budget, (_, dearest) = market.limits.budget, cost_range(market)
     return np.asarray(
         (budget < UNLIMITED) & (dearest > 0) & (budget // dearest.clip(1) < market.capacity)
     )

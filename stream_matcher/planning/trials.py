@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stream_matcher.market.impressions import Impressions
 from stream_matcher.market.model import Market, Settings
 from stream_matcher.matching.loop.engine import Decided, Engine
 from stream_matcher.matching.plan.model import Plan
 from stream_matcher.matching.rules.traffic import elapsed_when_due
 from stream_matcher.numerics.arrays import Floats, Indices, Ints
+from stream_matcher.numerics.coded import Coded
 
 _BATCH_ARRIVALS = 65_536
 # A rule sees only the share of a period that is gone, so a trial's period can have any length.
@@ -37,7 +39,8 @@ class Trial:
     def decide(self, arrivals: Arrivals) -> Decided:
         within_ms = (arrivals.elapsed * (_PERIOD_MS - 1)).astype(np.int64)
         times_ms = arrivals.period * _PERIOD_MS + within_ms
-        return self._engine.decide(arrivals.types, times_ms=times_ms, periods=arrivals.period)
+        types = Coded(self._engine.plan.market.types, arrivals.types)
+        return self._engine.decide(Impressions.of(types, time_ms=times_ms, period=arrivals.period))
 
 
 def draw_arrivals(market: Market, periods: int, rng: np.random.Generator) -> Iterator[Arrivals]:

@@ -12,7 +12,7 @@ from stream_matcher.errors import InputError
 from stream_matcher.limits import MAX_CAPACITY
 from stream_matcher.logs.history import read_history
 from stream_matcher.market.audiences import build_targeted_market
-from stream_matcher.market.contracts import Contracts
+from stream_matcher.market.limits import Limits
 from stream_matcher.market.model import Market, Settings, build_market
 from stream_matcher.market.targeting import build_targeting
 from stream_matcher.numerics.arrays import Floats, Ints
@@ -56,8 +56,7 @@ class _Buyers:
     of_edge: Ints
     weight: Floats
     probability: Floats
-    capacity: Ints
-    contracts: Contracts | None
+    limits: Limits
 
 
 def read_market(
@@ -101,7 +100,7 @@ def _read_buyers(
     side = _read_side(tables, "advertisers", "advertiser", options)
     owned = [OwnedRows(edges.rows, side.of_edge), OwnedRows(listed.rows, side.of_listed)]
     sales = SalesColumns(owned, side.ids, settings, options, is_strict)
-    contracts, has_contract = sales.contracts()
+    booked, is_booked = sales.limits()
 
     usual_weight = side.numbers["weight"].copy()
     usual_weight[side.of_listed] = _or(usual_weight[side.of_listed], sales.weights(listed.rows))
@@ -111,8 +110,8 @@ def _read_buyers(
     if options.percent is None:
         mistakes.warn_of_percentages(edges.rows, edges.numbers["probability"])
 
-    capacity = _or(side.numbers["capacity"], np.where(has_contract, MAX_CAPACITY, np.nan))
-    if contracts is not None or settings.attributes:
+    capacity = _or(side.numbers["capacity"], np.where(is_booked, MAX_CAPACITY, np.nan))
+    if booked or settings.attributes:
         mistakes.warn_of_left_out(edges.rows.origin, "advertiser", "capacity", side.ids, capacity)
     else:
         _warn_of_defaults(side, tables, "advertisers", "advertiser")
@@ -121,8 +120,7 @@ def _read_buyers(
         of_edge=side.of_edge,
         weight=_or(weight, 1),
         probability=_or(edges.numbers["probability"], 1),
-        capacity=_or(capacity, 1).astype(np.int64),
-        contracts=contracts,
+        limits=Limits.of(len(side.ids), _or(capacity, 1), **booked),
     )
 
 
@@ -147,8 +145,7 @@ def _from_edges(
         weight=buyers.weight[distinct],
         probability=buyers.probability[distinct],
         rate=_or(types.numbers["rate"], 1),
-        capacity=buyers.capacity,
-        contracts=buyers.contracts,
+        limits=buyers.limits,
         settings=settings,
     )
 
@@ -173,8 +170,7 @@ def _from_rules(
         [buyers.ids[index] for index in order],
         targeting,
         rates=read_rates(name, tables, targeting) if needs_forecast else {},
-        capacity=buyers.capacity[order],
-        contracts=buyers.contracts and buyers.contracts[order],
+        limits=buyers.limits[order],
         settings=settings,
     )
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from stream_matcher.errors import InputError
 from stream_matcher.limits import MAX_AMOUNT, MAX_CAPACITY, MAX_FLIGHT_PERIODS
-from stream_matcher.market.contracts import Contracts
+from stream_matcher.market.limits import UNLIMITED, Limits
 from stream_matcher.market.model import Settings
 from stream_matcher.market.money import budget_in_units
 from stream_matcher.numerics.arrays import Flags, Floats, Ints
@@ -85,8 +85,8 @@ class SalesColumns:
                 return np.array([shifted(cpm, -3) for cpm in distinct.tolist()])[which]
         return np.full(len(rows.lines), np.nan)
 
-    def contracts(self) -> tuple[Contracts | None, Flags]:
-        """The contracts, if there are any, and who has one."""
+    def limits(self) -> tuple[dict[str, Ints], Flags]:
+        """The limits beyond a capacity, as `Limits.of` takes them, and who has one."""
         columns = {field: self._read(field) for field in CONTRACT_FIELDS}
         with self._unless_bad("start", "end"):
             self._check_flights(columns["start"], columns["end"])
@@ -95,12 +95,13 @@ class SalesColumns:
                 self._check_total(field, columns)
         if not self._ignored.isdisjoint(("budget", *_TOTALS)):
             self._ignored |= {"start", "end"}  # a flight alone would take the last limit away
-        contracts = Contracts.unlimited(len(self._advertisers))
+        limits = Limits.of(len(self._advertisers), 0, budget=UNLIMITED).columns
+        del limits["capacity"]
         has_one = np.zeros(len(self._advertisers), dtype=np.bool_)
         for field in columns.keys() - self._ignored:
             has_one |= columns[field].is_given
-            _fill(contracts, field, columns[field].values)
-        return contracts if has_one.any() else None, has_one
+            _fill(limits, field, columns[field].values)
+        return limits if has_one.any() else {}, has_one
 
     @contextmanager
     def _unless_bad(self, *fields: str) -> Iterator[None]:
@@ -219,13 +220,13 @@ def _dates(rows: Rows, cells: list[Cell]) -> list[int]:
     return [row for row, text in texts.items() if not _MOMENT.fullmatch(text)]
 
 
-def _fill(contracts: Contracts, field: str, values: Floats) -> None:
+def _fill(limits: dict[str, Ints], field: str, values: Floats) -> None:
     """The largest value of a limit stands for none."""
     if field in ("start", "end"):
         is_set = ~np.isnan(values)
-        getattr(contracts, f"{field}_ms")[is_set] = values[is_set]
+        limits[f"{field}_ms"][is_set] = values[is_set]
     elif field == "total_capacity":
-        contracts.total_capacity[values < MAX_CAPACITY] = values[values < MAX_CAPACITY]
+        limits[field][values < MAX_CAPACITY] = values[values < MAX_CAPACITY]
     else:
         is_set = values < MAX_AMOUNT
-        getattr(contracts, field)[is_set] = budget_in_units(values[is_set])
+        limits[field][is_set] = budget_in_units(values[is_set])

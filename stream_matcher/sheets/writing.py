@@ -10,7 +10,7 @@ import numpy as np
 
 from stream_matcher.limits import MAX_AMOUNT, MAX_CAPACITY
 from stream_matcher.logs.history import HistoryRows, encode_history
-from stream_matcher.market.contracts import NO_END_MS, NO_START_MS, UNLIMITED
+from stream_matcher.market.limits import NO_END_MS, NO_START_MS, UNLIMITED
 from stream_matcher.market.model import Market
 from stream_matcher.market.money import UNITS_PER_CURRENCY
 from stream_matcher.market.targeting import Targeting
@@ -59,7 +59,7 @@ def write_market(
         files["campaigns.csv"] = _table(_sheet(market, market.targeting))
     elif not is_sheet_copied:
         files["edges.csv"] = _table(_edges(market))
-    if not market.targeting and not (is_sheet_copied and market.contracts):
+    if not market.targeting and (market.limits.is_plain or not is_sheet_copied):
         files["advertisers.csv"] = _table(
             {"advertiser": _ids(market.advertisers)} | _limits(market)
         )
@@ -112,8 +112,8 @@ def _probabilities(probability: Floats) -> Columns:
 
 def _limits(market: Market) -> Columns:
     """By advertiser. A column that would be blank is left out."""
-    contracts, zone = market.contracts, market.settings.timezone
-    if contracts is None:
+    limits, zone = market.limits, market.settings.timezone
+    if limits.is_plain:
         return {"capacity": market.capacity.tolist()}
 
     def amounts(units: Ints) -> list[object]:
@@ -130,17 +130,17 @@ def _limits(market: Market) -> Columns:
             else format_time(time_ms, zone)
         )
 
-    is_limited = (contracts.budget < UNLIMITED) | contracts.has_flight
+    is_limited = (limits.budget < UNLIMITED) | limits.has_flight
     capacities = zip(market.capacity.tolist(), is_limited.tolist(), strict=True)
     columns: Columns = {
         "capacity": [
             n if n < MAX_CAPACITY else "" if has else "Unlimited" for n, has in capacities
         ],
-        "budget": amounts(contracts.budget),
-        "total_capacity": [n if n < UNLIMITED else "" for n in contracts.total_capacity.tolist()],
-        "total_budget": amounts(contracts.total_budget),
-        "start": [moment(ms, day_before=False) for ms in contracts.start_ms.tolist()],
-        "end": [moment(ms, day_before=True) for ms in contracts.end_ms.tolist()],
+        "budget": amounts(limits.budget),
+        "total_capacity": [n if n < UNLIMITED else "" for n in limits.totals[0].tolist()],
+        "total_budget": amounts(limits.totals[1]),
+        "start": [moment(ms, day_before=False) for ms in limits.start_ms.tolist()],
+        "end": [moment(ms, day_before=True) for ms in limits.end_ms.tolist()],
     }
     return {name: cells for name, cells in columns.items() if set(cells) != {""}}
 

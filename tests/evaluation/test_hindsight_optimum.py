@@ -5,6 +5,7 @@ import pytest
 
 from stream_matcher.evaluation import optimum
 from stream_matcher.evaluation.optimum import Hindsight
+from stream_matcher.market.limits import Limits
 from stream_matcher.market.model import build_market
 from tests.planning.written_out import sm_lp
 from tests.random_markets import random_market
@@ -38,7 +39,9 @@ def test_huge_counts_scale_the_value():
     rng = np.random.default_rng(2)
     market = random_market(rng, size=30)
     arrived = rng.poisson(2, len(market.types))
-    huge = Hindsight(replace(market, capacity=market.capacity * 10**11))
+    huge = Hindsight(
+        replace(market, limits=Limits.of(len(market.capacity), market.capacity * 10**11))
+    )
     assert huge.optimum(arrived * 10**11) == pytest.approx(written_out(market, arrived) * 1e11)
 
 
@@ -50,6 +53,6 @@ def test_tiny_weights_count_beside_huge_ones():
     assert hindsight.optimum(np.array([1, 1, 1])) - 1e9 == pytest.approx(4e-6, abs=3e-7)
 
 
-@pytest.mark.parametrize("dead", [{"capacity": 0}, {"weight": 0}, {"probability": 0}])
+@pytest.mark.parametrize("dead", [{"limits": 0}, {"weight": 0}, {"probability": 0}])
 def test_a_market_that_can_earn_nothing(dead):
     assert Hindsight(build_market("m", "a", "x", [0], [0], **dead)).optimum(np.array([5])) == 0

@@ -41,7 +41,7 @@ def report_of(market, *columns, **named):
 MARKET = build_market(
     *(SCRIPT, [SCRIPT, "=SUM(A1)", "off"], ["s", "t"], [0, 1, 2], [0, 1, 1]),
     weight=[3, 2, 1],
-    capacity=[4, 1, 0],
+    limits=[4, 1, 0],
 )
 
 

@@ -13,7 +13,8 @@ from operator import attrgetter
 from msgspec.json import encode
 from msgspec.structs import replace
 
-from stream_matcher.matching.bookkeeper import Limits, MarketState
+from stream_matcher.matching.allocator import Allocator
+from tests.deciding import decide
 from tests.faults import campaigns
 from tests.sheet_audit import SheetAudit
 
@@ -143,17 +144,17 @@ def same_as_core(evidence):
 
     Markets with real outcomes are left out: no topic shows where those fell among impressions.
     """
-    state = None
+    allocator = None
     for name, pairs in groupby(_with_impressions(evidence), lambda pair: pair[0].plan):
         plan = evidence.plans.get(name)
         if plan is None or _awaits_outcomes(plan):
             continue
-        old, state = state, MarketState(plan, feedback=False, limits=Limits())
+        old, allocator = allocator, Allocator(plan)
         if old is not None:
-            state.continue_from(old)
+            allocator.continue_from(old)
         while batch := list(islice(pairs, _BATCH)):
             decisions, impressions = zip(*batch, strict=True)
-            for live, own in zip(decisions, _decide(state, impressions), strict=True):
+            for live, own in zip(decisions, _decide(allocator, impressions), strict=True):
                 if live != own:
                     yield f"Kafka has {live}, and the core makes {own}"
 
@@ -214,8 +215,9 @@ def _count(evidence):
     }
 
 
-def _decide(state, impressions):
-    return state.decide(
+def _decide(allocator, impressions):
+    return decide(
+        allocator,
         ids=[impression.id for impression in impressions],
         types=[impression.type for impression in impressions],
         times_ms=[impression.time for impression in impressions],

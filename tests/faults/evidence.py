@@ -16,7 +16,8 @@ from tempfile import TemporaryFile
 import msgspec
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, TopicPartition
 
-from stream_matcher.market.events import NO_PERIOD, Decision
+from stream_matcher.market.events import Decision
+from stream_matcher.market.impressions import NO_PERIOD
 from stream_matcher.matching.plan.file import decode_plan
 from tests.service.harness import PATIENCE_S
 

@@ -60,7 +60,7 @@ class MarketKind:
             weight=rng.integers(1, 10, len(names))[sources],
             probability=probability,
             rate=max(1, impressions // len(TYPES)),
-            capacity=capacity,
+            limits=capacity,
             settings=settings,
         )
 

@@ -38,7 +38,7 @@ class Watch:
         while True:
             messages = self._consumer.consume(_WATCH_BATCH, 0)
             for shard, last in {m.partition(): m for m in messages if not m.error()}.items():
-                time_ms = int(dict(last.headers())[topics.TIME_HEADER])
+                time_ms = int(dict(last.headers())["time_ms"])
                 self._newest_ms[shard] = max(self._newest_ms[shard], time_ms)
             if len(messages) < _WATCH_BATCH:
                 return min(self._newest_ms.values()) > moment_s * 1000

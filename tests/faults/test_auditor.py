@@ -6,8 +6,9 @@ from copy import copy
 import pytest
 from msgspec.structs import replace
 
-from stream_matcher.market.events import NO_PERIOD
-from stream_matcher.matching.bookkeeper import Limits, MarketState
+from stream_matcher.market.impressions import NO_PERIOD
+from stream_matcher.matching.allocator import Allocator
+from tests.deciding import decide
 from tests.faults import campaigns
 from tests.faults.auditor import CHECKS, audit
 from tests.faults.evidence import Evidence, Impression, Origin
@@ -23,22 +24,22 @@ def faithful(market, *, carry_over=True):
     """Two periods, with a new plan halfway through the second."""
     bad = Origin("impressions", 1, 0)
     evidence = Evidence(bad_records=[bad], dead_letters=[bad], log_lines=["info: has shards [0]"])
-    rng, state = random.Random(0), None
+    rng, allocator = random.Random(0), None
     for number in range(2 * PERIOD):
         if number in (0, SWITCH):
             plan = market.plan(PERIOD, edition=int(number > 0))
             evidence.plans[plan.hash] = plan
-            old, state = state, MarketState(plan, feedback=True, limits=Limits())
+            old, allocator = allocator, Allocator(plan, feedback=True)
             if old:
                 old.engine.ledger.spent[:] *= carry_over
-                state.continue_from(old)
+                allocator.continue_from(old)
         name, type_name, period = f"i{number}", rng.choice(TYPES), number // PERIOD
         evidence.impressions.append(Impression(market.name, type_name, name, 0, period, 0, number))
-        evidence.decisions += state.decide([name], [type_name], 0, period, now_ms=0)
+        evidence.decisions += decide(allocator, [name], [type_name], 0, period, now_ms=0)
         if rng.random() < 0.9:
             evidence.outcomes[name] = rng.random() < 0.5
-            evidence.settlements += filter(None, [state.settle(name, evidence.outcomes[name])])
-    evidence.settlements += state.expire(now_ms=10**9)
+            evidence.settlements += filter(None, [allocator.settle(name, evidence.outcomes[name])])
+    evidence.settlements += allocator.expire(now_ms=10**9)
     evidence.seen_by_sinks += map(copy, evidence.decisions[:SWITCH])
     return evidence
 
@@ -47,13 +48,13 @@ def faithful_to_a_sheet():
     """One period, whose last impression is a retry."""
     plan = CAMPAIGNS.plan(PERIOD // campaigns.PERIOD_S, edition=0)
     evidence, rng = Evidence(plans={plan.hash: plan}), random.Random(0)
-    state, time_ms = MarketState(plan, feedback=False, limits=Limits()), campaigns.START_S * 1000
+    allocator, time_ms = Allocator(plan), campaigns.START_S * 1000
     for offset, number in enumerate([*range(PERIOD), 0]):
         name, kind = f"i{number}", "/".join(map(rng.choice, campaigns.ATTRIBUTES.values()))
         evidence.impressions.append(
             Impression(CAMPAIGNS.name, kind, name, time_ms, NO_PERIOD, 0, offset)
         )
-        evidence.decisions += state.decide([name], [kind], time_ms, NO_PERIOD, now_ms=0)
+        evidence.decisions += decide(allocator, [name], [kind], time_ms, NO_PERIOD, now_ms=0)
     return evidence
 
 

@@ -1,7 +1,7 @@
 """A broker saves its trims once a minute, so after a crash a changelog can start anywhere."""
 
-import numpy as np
-
+from stream_matcher.matching.state.ledger import LedgerCells
+from stream_matcher.matching.state.market_state import MarketState
 from stream_matcher.service.formats.wire import Publication
 from stream_matcher.service.worker.shard.storage import changelog
 from stream_matcher.service.worker.shard.storage.changelog import (
@@ -14,7 +14,9 @@ from stream_matcher.service.worker.shard.storage.changelog import (
 
 def snapshot(name, cells):
     publication = Publication(name, "id", "hash", 1, 1, 0, 0, 2)
-    return list(SavedMarket(publication, 0, np.array(cells)).all_changes())
+    state = MarketState(cells=LedgerCells(len(cells)))
+    state.cells.array[:] = cells
+    return list(SavedMarket(publication, 0, 1, state).all_changes())
 
 
 def recover(changes):
@@ -28,7 +30,7 @@ def test_changes_before_the_first_snapshot_are_passed_over():
     stale = [*snapshot("news", [1, 1])[1:], *snapshot("sport", [2])[1:]]
     saved = recover([*stale, Retired("sport"), *snapshot("news", [0, 5])])
     assert saved.markets.keys() == {"news"}
-    assert saved.markets["news"].cells.tolist() == [0, 5]
+    assert saved.markets["news"].state.cells.array.tolist() == [0, 5]
     assert not saved.unopened
 
 

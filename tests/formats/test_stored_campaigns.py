@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from stream_matcher import Matcher, Plan
-from stream_matcher.market.events import NO_PERIOD
-from stream_matcher.matching.bookkeeper import Limits, MarketState
+from stream_matcher.market.impressions import NO_PERIOD
+from stream_matcher.matching.allocator import Allocator
 from stream_matcher.matching.plan.file import encode_plan
 from stream_matcher.service.formats import wire
 from stream_matcher.service.worker.router.frontier import read_bookmark
@@ -16,6 +16,7 @@ from stream_matcher.service.worker.shard.storage import witness
 from stream_matcher.service.worker.shard.storage.changelog import Checkpoint, SavedShard
 from stream_matcher.service.worker.shard.storage.loss import Loss
 from stream_matcher.times.grammar import parse_time
+from tests.deciding import decide
 
 V2 = Path(__file__).with_name("v2")
 DECIDED = json.loads((V2 / "decisions.json").read_text())
@@ -43,14 +44,14 @@ def test_a_market_goes_on_from_its_stored_money():
     saved = SavedShard(Checkpoint(shards=1))
     saved.apply((V2 / "changelog.bin").read_bytes())
     assert saved.checkpoint.loss == Loss(5, 6, {"lost": 2}, True, {"retired"})
-    state = MarketState(Plan.read(V2 / "money.plan"), feedback=True, limits=Limits())
-    LiveMarket(saved.markets["site"], state)
-    assert state.accounts["b"].total_money == 1_000_000
+    allocator = Allocator(Plan.read(V2 / "money.plan"), feedback=True)
+    LiveMarket(saved.markets["site"], allocator)
+    assert allocator.state.accounts.by_advertiser["b"].total_money == 1_000_000
 
-    late = state.settle("open", True)
+    late = allocator.settle("open", True)
     assert (late.period[:10], late.status, late.value) == ("2026-03-27", "matched", 0.25)
     time_ms = parse_time("2026-03-28T12:00Z")
-    decisions = state.decide(["x", "y"], ["t", "t"], time_ms, NO_PERIOD, now_ms=0)
+    decisions = decide(allocator, ["x", "y"], ["t", "t"], time_ms, NO_PERIOD, now_ms=0)
     assert [decision.status for decision in decisions] == ["offered", "unmatched"]
 
 

@@ -5,12 +5,13 @@ from pathlib import Path
 import pytest
 
 from stream_matcher import InputError, Plan
-from stream_matcher.market.events import NO_PERIOD
-from stream_matcher.matching.bookkeeper import Limits, MarketState
+from stream_matcher.market.impressions import NO_PERIOD
+from stream_matcher.matching.allocator import Allocator
 from stream_matcher.matching.plan.file import NEWEST_VERSION, decode_plan, encode_plan
 from stream_matcher.service.worker.shard.live_market import LiveMarket
 from stream_matcher.service.worker.shard.storage.changelog import Checkpoint, SavedShard
 from stream_matcher.times.grammar import parse_time
+from tests.deciding import decide
 
 V2 = Path(__file__).with_name("v2")
 
@@ -34,9 +35,9 @@ def test_a_market_goes_on_from_its_stored_ids():
     saved = SavedShard(Checkpoint(shards=1))
     for line in (V2 / "dedupe-changelog.hex").read_text().split():
         saved.apply(bytes.fromhex(line))
-    state = MarketState(Plan.read(V2 / "dedupe.plan"), feedback=False, limits=Limits())
-    LiveMarket(saved.markets["tiny"], state)
+    allocator = Allocator(Plan.read(V2 / "dedupe.plan"))
+    LiveMarket(saved.markets["tiny"], allocator)
 
     times_ms = [parse_time(f"2026-03-01T09:{minute}Z") for minute in (40, 41, 42, 31)]
-    decisions = state.decide(["b", "é", "c", "a"], ["t"] * 4, times_ms, NO_PERIOD, now_ms=0)
+    decisions = decide(allocator, ["b", "é", "c", "a"], ["t"] * 4, times_ms, NO_PERIOD, now_ms=0)
     assert [decision.position for decision in decisions] == [None, None, 4, 5]

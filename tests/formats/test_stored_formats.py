@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from stream_matcher import InputError, Matcher, Plan
-from stream_matcher.matching.bookkeeper import Limits, MarketState
+from stream_matcher.matching.allocator import Allocator
 from stream_matcher.planning.planner import POLICIES
 from stream_matcher.service.formats import wire
 from stream_matcher.service.worker.router.frontier import read_bookmark
@@ -62,14 +62,14 @@ def test_a_shard_goes_on_from_a_stored_changelog_and_routed_topic():
     saved.apply((V1 / "changelog.bin").read_bytes())
     assert saved.checkpoint == Checkpoint(6, 7, 8, {"topic/0": 9})
     (market,) = saved.markets.values()
-    assert market.departed.spent == {"gone": 1}
+    assert market.state.departed.spent == {"gone": 1}
 
-    state = MarketState(Plan.read(V1 / "offers.plan"), feedback=True, limits=Limits())
+    allocator = Allocator(Plan.read(V1 / "offers.plan"), feedback=True)
     shard = Shard({}, saved.checkpoint, WorkerSettings())
-    shard.add(LiveMarket(market, state))
-    assert state.engine.ledger.spent.tolist() == [1, 0, 0]
-    assert state.settle("1", True) is None
-    late = state.settle("2", True)
+    shard.add(LiveMarket(market, allocator))
+    assert allocator.engine.ledger.spent.tolist() == [1, 0, 0]
+    assert allocator.settle("1", True) is None
+    late = allocator.settle("2", True)
     assert (late.period, late.status, late.value) == (4, "matched", 3)
 
     messages = map(wire.decode_routed, map(bytes.fromhex, (V1 / "routed.hex").read_text().split()))

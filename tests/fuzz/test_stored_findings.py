@@ -8,14 +8,14 @@ import pytest
 
 from stream_matcher import InputError, Plan
 from stream_matcher.errors import ServiceError
+from stream_matcher.market.limits import Limits
 from stream_matcher.market.model import Settings
 from stream_matcher.matching.plan.file import decode_plan, encode_plan
-from stream_matcher.matching.state.offers import Settled
+from stream_matcher.matching.state.ledger import Cells
+from stream_matcher.matching.state.offers import Offers, Settled
 from stream_matcher.service.formats import wire
 from stream_matcher.service.worker.shard.storage.changelog import (
-    Cells,
     Checkpoint,
-    Offers,
     Opened,
     SavedShard,
 )
@@ -31,7 +31,7 @@ PUBLICATION = wire.Publication("m", "id", "hash", 1, 1, 0, 0, 1)
         ({"edge_advertiser": PLAN.market.edge_advertiser + 1}, "edge_advertiser is out of range"),
         ({"edge_type": PLAN.market.edge_type[::-1]}, "out of order"),
         ({"rate": PLAN.market.rate * np.nan}, "rate is out of range"),
-        ({"capacity": PLAN.market.capacity[1:]}, "capacity has the wrong type or length"),
+        ({"limits": Limits.of(2, capacity=1)}, "capacity has the wrong type or length"),
         ({"settings": Settings(period_ms=0)}, "period is out of range"),
         ({"settings": Settings(timezone="Europe")}, "no time zone 'Europe'"),
     ],

@@ -4,16 +4,15 @@ import json
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
-import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from stream_matcher import InputError
 from stream_matcher.limits import MAX_PERIOD
-from stream_matcher.logs.reading import LogBatch, read_log
+from stream_matcher.logs.reading import read_log
 from stream_matcher.logs.writing import LogWriter
-from stream_matcher.market.events import NO_PERIOD
+from stream_matcher.market.impressions import NO_PERIOD, Impressions
 from stream_matcher.market.model import Settings, build_market
 from stream_matcher.tables.options import FileOptions
 from stream_matcher.times.grammar import NO_TIME, parse_time
@@ -191,7 +190,7 @@ ROW = st.tuples(
 
 def batch_of(rows):
     ids, types, times_ms, periods = map(list, zip(*rows, strict=True))
-    return LogBatch(ids, types, np.array(times_ms), np.array(periods))
+    return Impressions.of(types, ids, time_ms=times_ms, period=periods)
 
 
 @pytest.mark.parametrize("name", ["log.csv", "log.csv.gz", "log.jsonl", "log.jsonl.gz"])

@@ -4,7 +4,8 @@ from hypothesis import strategies as st
 
 from stream_matcher.errors import InputError
 from stream_matcher.logs.mapping import READERS, event_mappings
-from stream_matcher.market.events import Impression, Outcome
+from stream_matcher.market.events import Outcome
+from stream_matcher.market.impressions import Impression
 from stream_matcher.tables.cells.values import find, find_all
 
 REQUEST = {"imp": [{"tag": "top"}, {"tag": 7}], "geo.country": "FR", "app": {"0": "x", "a.b": 1}}

@@ -9,12 +9,13 @@ from stream_matcher.market.model import build_market
 from stream_matcher.matching.loop.engine import Engine
 from stream_matcher.planning.planner import Planner
 from stream_matcher.planning.prices import from_forecast
+from tests.deciding import play
 from tests.random_markets import random_market
 
 
 def spent(made, types):
     engine = Engine(made)
-    engine.decide(types)
+    play(engine, types)
     return engine.ledger.spent
 
 
@@ -44,5 +45,5 @@ def test_it_recovers_value_and_keeps_the_guarantee():
 def test_with_edge_weights_it_can_lose_and_so_has_no_guarantee():
     market = build_market("m", "a", "xy", [0, 0], [0, 1], weight=[1, 9])
     plain, filled = plan(market, "sm"), plan(market, "sm", backfill=True)
-    assert [Engine(each).decide([0, 1]).value.sum() for each in (plain, filled)] == [9, 1]
+    assert [play(Engine(each), [0, 1]).value.sum() for each in (plain, filled)] == [9, 1]
     assert filled.guarantee is None

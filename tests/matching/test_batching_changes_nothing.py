@@ -13,6 +13,7 @@ from stream_matcher.planning.planner import Planner
 from stream_matcher.planning.prices import from_forecast
 from stream_matcher.planning.trials import draw_types
 from stream_matcher.times.grammar import DAY_MS
+from tests.deciding import play
 
 
 def some_unknown(types, rng):
@@ -43,7 +44,7 @@ def test_listed_prices_decide_as_the_table_does(market, feedback, backfill, monk
     was_listed = False
     for batch in np.array_split(np.arange(4 * size), 15):
         ours, theirs = (
-            engine.decide(types[batch], times_ms=times_ms[batch], periods=periods[batch]).rows
+            play(engine, types[batch], times_ms=times_ms[batch], periods=periods[batch]).rows
             for engine in (listing, plain)
         )
         np.testing.assert_array_equal(ours, theirs)
@@ -60,5 +61,5 @@ def test_a_large_market_decides_alike_with_and_without_looking_ahead(monkeypatch
     for policy in ("greedy", "ranking", "price", "ew", "vw", "sm"):
         made = planner.plan(policy)
         engine = Engine(made)
-        short = [engine.decide(few).rows for few in types.reshape(-1, loop._LOOKAHEAD)]
-        np.testing.assert_array_equal(Engine(made).decide(types).rows, np.hstack(short))
+        short = [play(engine, few).rows for few in types.reshape(-1, loop._LOOKAHEAD)]
+        np.testing.assert_array_equal(play(Engine(made), types).rows, np.hstack(short))

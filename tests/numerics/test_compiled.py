@@ -105,8 +105,8 @@ def test_it_works_where_the_cache_cannot_be_written(load, tmp_path):
 @pytest.mark.parametrize(
     ("rule", "module", "constant"),
     [
-        ("greedy", "matching.counters", "COUNT_LATE"),
-        ("greedy", "matching.periods", "NO_PERIOD"),
+        ("greedy", "matching.results", "COUNT_LATE"),
+        ("greedy", "matching.loop.periods", "NO_PERIOD"),
         ("greedy", "numerics.prefetch", "_LINE_BYTES"),
         ("greedy", "numerics.prefetch", "_AS_DATA"),
         ("lists", "matching.rules.rla", "_LIST_STREAM"),

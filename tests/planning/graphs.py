@@ -35,7 +35,7 @@ def markets(draw, size=6, weights=None, probabilities=None, rates=None, capaciti
         weight=column(weights, len(u)),
         probability=1.0 if probabilities is None else column(probabilities, len(u)),
         rate=column(mostly_one if rates is None else rates, types),
-        capacity=column(mostly_one if capacities is None else capacities, advertisers),
+        limits=column(mostly_one if capacities is None else capacities, advertisers),
     )
 
 

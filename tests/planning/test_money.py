@@ -12,7 +12,7 @@ from stream_matcher import InputError, plan
 from stream_matcher.evaluation.generate import adwords, draw_log, publisher
 from stream_matcher.evaluation.replay import replay
 from stream_matcher.limits import MAX_CAPACITY
-from stream_matcher.market.contracts import Contracts
+from stream_matcher.market.limits import Limits
 from stream_matcher.market.model import build_market
 from stream_matcher.market.money import budget_in_units
 from stream_matcher.planning.trials import Trial, draw_arrivals
@@ -30,8 +30,7 @@ def budgeted(weights, rates, budget, capacity=MAX_CAPACITY, copies=1):
         edges,
         weight=np.tile(weights, copies),
         rate=np.tile(rates, copies),
-        capacity=capacity,
-        contracts=replace(Contracts.unlimited(copies), budget=budget_in_units([budget] * copies)),
+        limits=Limits.of(copies, capacity, budget=budget_in_units(budget)),
     )
 
 
@@ -68,18 +67,18 @@ def test_the_optimum_of_a_log_is_the_lp_written_out(spread):
     rng, days = np.random.default_rng(1), 4
     sold, _ = publisher(6, impressions=200, days=days)
     weight = (sold.weight * rng.lognormal(0, spread, len(sold.weight))).round(5)
-    contracts = replace(sold.contracts, budget=sold.contracts.total_budget // 2)
+    limits = Limits.of(
+        6, **sold.limits.columns | {"capacity": 30, "budget": sold.limits.totals[1] // 2}
+    )
     shape = sold.name, sold.advertisers, sold.types, sold.edge_advertiser, sold.edge_type
     settings = replace(sold.settings, attributes=())
-    market = build_market(
-        *shape, weight=weight, rate=sold.rate, capacity=30, contracts=contracts, settings=settings
-    )
+    market = build_market(*shape, weight=weight, rate=sold.rate, limits=limits, settings=settings)
     (log,) = draw_log(market, days)
 
     first_day = log.times_ms[0] // DAY_MS
     day, edge = (each.ravel() for each in np.indices((days, len(weight))))
     u, v, w = market.edge_advertiser[edge], market.edge_type[edge], market.weight[edge]
-    start, end = (ms // DAY_MS - first_day for ms in (contracts.start_ms, contracts.end_ms))
+    start, end = (ms // DAY_MS - first_day for ms in (limits.start_ms, limits.end_ms))
     rows = []
     for d in range(days):
         today = np.array(log.types)[log.times_ms // DAY_MS == first_day + d].tolist()
@@ -87,8 +86,8 @@ def test_the_optimum_of_a_log_is_the_lp_written_out(spread):
         for a in range(len(start)):
             due = np.clip((d + 1 - start[a]) / (end[a] - start[a]), 0, 1)
             rows.append(((day == d) & (u == a), 30 * (start[a] <= d < end[a])))
-            rows.append((((day == d) & (u == a)) * w, contracts.budget[a] / 1e7))
-            rows.append((((day <= d) & (u == a)) * w, contracts.total_budget[a] / 1e7 * due))
+            rows.append((((day == d) & (u == a)) * w, limits.budget[a] / 1e7))
+            rows.append((((day <= d) & (u == a)) * w, limits.totals[1, a] / 1e7 * due))
     best = linprog(-w, np.array([row for row, _ in rows], float), [limit for _, limit in rows])
     score = replay(plan(market, "greedy"), [log]).score
     assert score.total.optimum == pytest.approx(-best.fun, rel=1e-5)

@@ -11,6 +11,7 @@ from stream_matcher.matching.loop.engine import Engine
 from stream_matcher.matching.plan.file import decode_plan, encode_plan
 from stream_matcher.matching.results import MATCHED
 from stream_matcher.planning.planner import POLICIES, Planner
+from tests.deciding import play
 from tests.planning.graphs import at_advertisers, market_of, markets, matches_by_edge, seeded
 
 ON_COPIES = ["ew0", "ew-eta", "ew", "vw"]
@@ -26,10 +27,10 @@ def star(**values):
     ("market", "policy"),
     [
         (star(), "vw"),
-        (star(capacity=3, rate=2), "vw"),
+        (star(limits=3, rate=2), "vw"),
         (star(weight=[1, 2]), "ew"),
         (star(probability=0.5), "sm-uniform"),
-        (star(probability=0.5, capacity=2), "sm"),
+        (star(probability=0.5, limits=2), "sm"),
         (star(probability=[0.5, 1]), "sm"),
         (star(rate=1.5), "sm"),
         (star(rate=MAX_COPIES, weight=[1, 2]), "sm"),
@@ -45,10 +46,10 @@ def test_paper_is_the_best_guarantee_that_the_market_allows(market, policy):
     [
         (star(weight=[1, 2]), "vw", "'u-0' has both 1.0 and 2.0. Policy ew fits"),
         (star(probability=[1, 0.5]), "ew", "from 'v-1' to 'u-0' has 0.5. Policy sm fits"),
-        (star(capacity=2), "sm-uniform", "'u-0' has 2. Policy vw fits"),
+        (star(limits=2), "sm-uniform", "'u-0' has 2. Policy vw fits"),
         (star(weight=[1, 2]), "sm-uniform", "one weight for all edges.*Policy ew fits"),
         (star(probability=[1, 0.5]), "sm-uniform", "one probability.*Policy sm fits"),
-        (star(rate=1e15, capacity=10**12), "ew", "at most 5,000,000 in all.*Policy sm fits"),
+        (star(rate=1e15, limits=10**12), "ew", "at most 5,000,000 in all.*Policy sm fits"),
         (star(), "best", "no policy 'best'.*sm-uniform"),
     ],
 )
@@ -72,7 +73,7 @@ def test_fractional_rates_are_rounded_with_a_warning_and_no_guarantee(policy, ca
     ("market", "policy", "stands"),
     [
         (star(), "ew", True),
-        (star(rate=0.5, capacity=2), "sm", True),
+        (star(rate=0.5, limits=2), "sm", True),
         (star(weight=[1, 2]), "ew", False),
         (star(probability=0.5), "sm", False),
     ],
@@ -105,12 +106,12 @@ def test_a_market_of_one_edge_works(policy):
 
 
 @pytest.mark.parametrize("policy", ALL)
-@pytest.mark.parametrize("zero", ["rate", "capacity", "weight"])
+@pytest.mark.parametrize("zero", ["rate", "limits", "weight"])
 def test_a_market_that_can_earn_nothing_works(policy, zero):
     made = plan(star(types=3, **{zero: 0}), policy)
     assert made.lp_value == 0
     takes_surprises = zero == "rate" and policy in ("greedy", "ranking")
-    assert Engine(made).decide([0, 1, 2]).value.sum() == takes_surprises
+    assert play(Engine(made), [0, 1, 2]).value.sum() == takes_surprises
 
 
 def test_a_market_with_no_edges_is_an_error():
@@ -124,7 +125,7 @@ def test_rules_match_only_on_the_arriving_types_edges_and_within_capacity(market
     planner = Planner(market)
     types = np.random.default_rng(0).integers(len(market.types), size=60)
     for policy in set(planner.fitting()) & set(ALL):
-        decided = Engine(planner.plan(policy)).decide(types)
+        decided = play(Engine(planner.plan(policy)), types)
         matched = decided.result == MATCHED
         assert (market.edge_type[decided.edge[matched]] == types[matched]).all()
         matches = np.bincount(decided.edge[matched], minlength=len(market.weight))
@@ -133,14 +134,14 @@ def test_rules_match_only_on_the_arriving_types_edges_and_within_capacity(market
 
 @pytest.mark.parametrize("policy", ["ew", "vw"])
 def test_copies_cost_their_sum_not_their_product(policy):
-    made = plan(market_of([0], [0], rate=200_000, capacity=200_000), policy)
+    made = plan(market_of([0], [0], rate=200_000, limits=200_000), policy)
     assert len(encode_plan(made)) < 50 * 400_000
     assert matches_by_edge(made, 1)[0] / made.lp_value >= made.guarantee
 
 
 @pytest.mark.parametrize("policy", ["ew", "vw"])
 def test_a_spend_from_another_plan_fills_as_many_copies(policy):
-    made = plan(market_of([0, 1], [0, 0], rate=9, capacity=[4, 5]), policy)
+    made = plan(market_of([0, 1], [0, 0], rate=9, limits=[4, 5]), policy)
     rule_state = np.zeros(made.rule.state_size(), dtype=np.uint8)
     made.rule.resume(rule_state, np.array([4, 2]))
     assert rule_state[:9].tolist() == [1, 1, 1, 1, 1, 1, 0, 0, 0]
@@ -151,22 +152,22 @@ def test_sm_offers_each_edge_in_proportion_to_its_f():
     market = advertising(200, clicks=True)
     planner = Planner(market)
     types = np.repeat(np.arange(len(market.types)), 10_000)
-    edges = Engine(planner.plan("sm")).decide(types, periods=np.arange(len(types))).edge
+    edges = play(Engine(planner.plan("sm")), types, periods=np.arange(len(types))).edge
     offers = np.bincount(edges[edges >= 0], minlength=len(market.weight)) / 10_000
     f = planner.solve(POLICIES["sm"].lp).f
     assert offers == pytest.approx(f / market.rate[market.edge_type], abs=0.02)
 
 
 def test_ranking_keeps_one_order_through_a_period_and_draws_another_for_the_next():
-    engine = Engine(plan(market_of([0, 1, 2] * 2, [0] * 3 + [1] * 3, capacity=2), "ranking"))
-    edges = engine.decide([0, 1] * 3000, periods=np.arange(6000) // 2).edge.reshape(-1, 2)
+    engine = Engine(plan(market_of([0, 1, 2] * 2, [0] * 3 + [1] * 3, limits=2), "ranking"))
+    edges = play(engine, [0, 1] * 3000, periods=np.arange(6000) // 2).edge.reshape(-1, 2)
     assert (edges[:, 0] == edges[:, 1] - 3).all()
     assert np.bincount(edges[:, 0]) / 3000 == pytest.approx([1 / 3] * 3, abs=0.03)
 
 
 def test_ranking_weighs_each_rank():
     engine = Engine(plan(market_of([0, 1], [0, 0], weight=[2, 1]), "ranking"))
-    light = engine.decide([0] * 40_000, periods=np.arange(40_000)).edge.mean()
+    light = play(engine, [0] * 40_000, periods=np.arange(40_000)).edge.mean()
     factor = 1 - np.exp(np.linspace(-1, 0, 1000))
     assert light == pytest.approx((factor[:, None] > 2 * factor).mean(), abs=0.01)
 

@@ -4,7 +4,7 @@ import asyncio
 import json
 from typing import NamedTuple
 
-from stream_matcher.matching.bookkeeper import Limits, MarketState
+from stream_matcher.matching.allocator import Allocator
 from stream_matcher.service.formats import wire
 from stream_matcher.service.kafka.cluster import Partition
 from stream_matcher.service.kafka.reader import Fetched
@@ -54,8 +54,8 @@ def process(routed, plan=None):
     records.append(RoutedRecord(2, 1, wire.Watermark(wire.NO_BACKLOG, NOW_MS, 0)))
     if plan is not None:
         publication = wire.Publication(plan.market.name, "id", plan.hash, 1, 1, NOW_MS, 0, 1)
-        state = MarketState(plan, feedback=True, limits=Limits(max_period_jump=100))
-        records.insert(0, RoutedRecord(0, 1, wire.Switch(publication), state))
+        allocator = Allocator(plan, feedback=True, max_period_jump=100)
+        records.insert(0, RoutedRecord(0, 1, wire.Switch(publication), allocator))
     return Shard({}, Checkpoint(shards=1), WorkerSettings()).process(records, NOW_MS)
 
 

@@ -108,7 +108,7 @@ def test_a_file_that_the_first_release_planned_still_plans(
         tmp_path / "m", edges_csv=edges_with(columns, rows), market_toml='period="1d"'
     )
     market = Market.read(folder)
-    assert (market.contracts, market.capacity.tolist()) == (None, [1])
+    assert market.limits.table.tolist() == [[1]]
     with pytest.raises(InputError, match=message + ".* is ignored"):
         raise InputError(caplog.text)
 

@@ -246,14 +246,17 @@ def test_our_own_files_read_back(tmp_path, advertisers, types, name, weight, pro
         weight=weight,
         probability=probability,
         rate=np.arange(len(types)) / 3,
-        capacity=np.arange(len(advertisers)),
+        limits=np.arange(len(advertisers)),
         profile=[1, 3],
         settings=Settings(90_000, "Asia/Tokyo", "simulated", 1500, True),
     )
     write_market(market, tmp_path)
     copy = Market.read(tmp_path)
     for field, value in vars(market).items():
-        assert np.array_equal(value, vars(copy)[field]) or value == vars(copy)[field], field
+        if field == "limits":
+            np.testing.assert_equal(value.columns, copy.limits.columns)
+        else:
+            assert np.array_equal(value, vars(copy)[field]) or value == vars(copy)[field], field
     assert (copy.advertisers, copy.types) == (market.advertisers, market.types)
 
 

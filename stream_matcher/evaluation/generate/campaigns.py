@@ -1,6 +1,5 @@
 """Markets as they are sold: a publisher's sheet of campaigns, and keyword auctions with budgets."""
 
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -9,7 +8,7 @@ from stream_matcher.evaluation.generate.realistic import daily_profile, numbered
 from stream_matcher.evaluation.generate.traffic import FIRST_DAY_MS
 from stream_matcher.limits import MAX_CAPACITY
 from stream_matcher.market.audiences import build_targeted_market
-from stream_matcher.market.contracts import Contracts
+from stream_matcher.market.limits import Limits
 from stream_matcher.market.model import Market, Settings, build_market
 from stream_matcher.market.money import budget_in_units
 from stream_matcher.market.targeting import Condition, build_targeting
@@ -54,8 +53,9 @@ def publisher(
     reach = np.array(list(rates.values())) @ targeting.as_bits(audiences)
     wanted = reach**0.7 * skewed(rng, campaigns, 0.5) * lengths
     matches = np.minimum(wanted * _SOLD_SHARE * impressions * days / wanted.sum(), reach * lengths)
-    contracts = replace(
-        Contracts.unlimited(campaigns),
+    limits = Limits.of(
+        campaigns,
+        capacity=MAX_CAPACITY,
         total_budget=budget_in_units(np.ceil(matches * weight)),
         start_ms=FIRST_DAY_MS + starts * DAY_MS,
         end_ms=FIRST_DAY_MS + (starts + lengths) * DAY_MS,
@@ -65,8 +65,7 @@ def publisher(
         numbered("campaign", campaigns),
         targeting,
         rates,
-        capacity=np.full(campaigns, MAX_CAPACITY),
-        contracts=contracts,
+        limits=limits,
         profile=daily_profile(),
         settings=Settings(period_ms=DAY_MS, attributes=tuple(_VALUES)),
     )
@@ -106,8 +105,7 @@ def adwords(
         v,
         weight=bid,
         rate=rate,
-        capacity=MAX_CAPACITY,
-        contracts=replace(Contracts.unlimited(advertisers), budget=budget_in_units(budget)),
+        limits=Limits.of(advertisers, MAX_CAPACITY, budget=budget_in_units(budget)),
     )
 
 

@@ -51,7 +51,7 @@ def advertising(
         weight=weight,
         probability=probability,
         rate=rate,
-        capacity=capacity,
+        limits=capacity,
     )
     return _with_daily_swing(market) if daily else market
 

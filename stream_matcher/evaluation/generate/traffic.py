@@ -5,13 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from stream_matcher.logs.reading import LogBatch
-from stream_matcher.market.events import NO_PERIOD
+from stream_matcher.market.impressions import Impressions
 from stream_matcher.market.model import Market
 from stream_matcher.matching.rules.traffic import elapsed_when_due
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.planning.trials import Arrivals, draw_arrivals
-from stream_matcher.times.grammar import DAY_MS, NO_TIME, parse_time
+from stream_matcher.times.grammar import DAY_MS, parse_time
 from stream_matcher.times.windows import window
 
 FIRST_DAY_MS = parse_time("2026-01-05T00:00:00Z")
@@ -29,7 +28,7 @@ def draw_log(
     *,
     visits: bool = False,
     rates: Mapping[str, float] | None = None,
-) -> Iterator[LogBatch]:
+) -> Iterator[Impressions]:
     """The forecast's arrivals, with times if the market has a period length and else numbers.
 
     `rates` stand in for the market's own types and rates.
@@ -45,9 +44,9 @@ def draw_log(
         if market.settings.period_ms:
             start_ms, last_ms = edges_ms[drawn.period], edges_ms[drawn.period + 1] - 1
             times_ms = start_ms + (drawn.elapsed * (last_ms - start_ms)).astype(np.int64)
-            yield LogBatch(ids, types, times_ms, np.full(len(ids), NO_PERIOD))
+            yield Impressions.of(types, ids, time_ms=times_ms)
         else:
-            yield LogBatch(ids, types, np.full(len(ids), NO_TIME), drawn.period)
+            yield Impressions.of(types, ids, period=drawn.period)
 
 
 def _draw_visits(market: Market, periods: int, rng: np.random.Generator) -> Iterator[Arrivals]:

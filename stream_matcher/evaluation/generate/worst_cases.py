@@ -75,5 +75,5 @@ def _repeat(
         weight=np.tile(weight, count),
         probability=probability,
         rate=rate,
-        capacity=capacity,
+        limits=capacity,
     )

@@ -1,23 +1,32 @@
-"""One market's state machine: a plan and a ledger in, batches of impressions through."""
+"""Runs the decision loop on a batch of impressions, under one plan and against one state."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from stream_matcher.limits import MAX_PERIOD
-from stream_matcher.market.events import NO_PERIOD
-from stream_matcher.market.flights import Calendar
+from stream_matcher.market.calendar import Calendar
+from stream_matcher.market.impressions import Impressions
 from stream_matcher.matching.loop import loop
 from stream_matcher.matching.loop.graph import TypeTable
 from stream_matcher.matching.plan.model import Plan, Stage
 from stream_matcher.matching.results import COUNT_RESULTS, COUNTER_CELLS, MATCHED, OVERSPENT
 from stream_matcher.matching.rule import NO_EDGE, Graph, Rule
-from stream_matcher.matching.state.dedupe import NO_ID, RecentIds, digest_ids
-from stream_matcher.matching.state.ledger import END_MS, PERIOD, SERIAL, Overspend, new_ledger
-from stream_matcher.numerics.arrays import Flags, Floats, Ints
+from stream_matcher.matching.state.dedupe import digest_ids
+from stream_matcher.matching.state.ledger import (
+    END_MS,
+    PERIOD,
+    SERIAL,
+    LedgerCells,
+    Overspend,
+    count_cells,
+    open_ledger,
+    reset_room,
+)
+from stream_matcher.matching.state.market_state import MarketState
+from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.times.grammar import NO_TIME
 from stream_matcher.times.windows import window
 
@@ -66,18 +75,21 @@ class Decided:
 
 
 class Engine:
-    """Decides in batches, by index. `Matcher` is the same thing by name, one at a time."""
+    """It answers in indices, and leaves names and open offers to an `Allocator`.
+
+    It starts with the state of a market that has seen no impression.
+    """
 
     def __init__(
         self, plan: Plan, *, feedback: bool = False, max_period_jump: int = NO_LIMIT
     ) -> None:
         market = plan.market
         self.plan = plan
-        self.cells, self.ledger = new_ledger(plan)
-        self.recent_ids = RecentIds()
+        self.resume(MarketState(cells=LedgerCells(count_cells(plan))))
+        reset_room(self.ledger)
         self.counters = np.zeros(COUNTER_CELLS + len(market.advertisers))
+        self.calendar = Calendar(market)
         self.types = TypeTable(market, overbook=feedback and market.settings.overbook)
-        self.calendar = Calendar(market) if market.contracts else None
         self._settings = loop.LoopSettings(
             seed=plan.seed,
             horizon=market.horizon,
@@ -88,8 +100,12 @@ class Engine:
             rule_remembers=getattr(plan.rule, "remembers", False),
             rule_takes_any_type=getattr(plan.rule, "takes_any_type", False),
         )
-        self._window = (0, 0)
-        self._moment = (NO_TIME, 0)  # the window and the turning points passed that the graph has
+        self._window = (0, 0)  # the one that was last looked up
+        self._flights_are_for = (NO_TIME, 0)  # a window's start, and the turning points passed
+
+    def resume(self, state: MarketState) -> None:
+        """Go on from a state that was kept under this same plan."""
+        self.state, self.ledger = state, open_ledger(self.plan, state.cells.array)
 
     @property
     def period_start_ms(self) -> int | None:
@@ -102,78 +118,54 @@ class Engine:
         """The part of the plan that is for the open period."""
         return self.plan.stage_at(self.period_start_ms or 0)
 
-    def decide(
-        self,
-        types: ArrayLike,
-        *,
-        times_ms: ArrayLike = NO_TIME,
-        periods: ArrayLike = NO_PERIOD,
-        ids: Sequence[str] = (),
-        has_id: Flags | None = None,
-        offers_left: int = NO_LIMIT,
-    ) -> Decided:
-        """Decide impressions, given as indices from `self.types`.
+    def compile(self) -> None:
+        """Get the loop ready for this plan's rule. Raises `PolicyError` for a faulty one."""
+        self.decide(Impressions.of([]))
 
-        A market with a period length needs `times_ms` and ignores `periods`. One with
-        `dedupe` looks for duplicates among `ids`, except where `has_id` is false. Raises
-        `Overspend` instead of returning a match that passes a limit.
+    def decide(self, impressions: Impressions, offers_left: int = NO_LIMIT) -> Decided:
+        """A market with a period length needs each impression's time, and ignores its `period`.
+
+        Raises `Overspend` instead of returning a match that passes a limit.
         """
-        settings, graph = self.plan.market.settings, self.types.graph
-        arrivals = np.empty((5, np.size(types)), dtype=np.int64)
-        arrivals[loop.IN_TYPE], arrivals[loop.IN_TIME_MS] = types, times_ms
-        if settings.period_ms is None:
-            arrivals[loop.IN_PERIOD], arrivals[loop.IN_END_MS] = periods, 0
-        elif arrivals.size:
-            self._find_windows(arrivals, settings.period_ms)
-        if settings.dedupe_ms is not None:
-            arrivals[loop.IN_DIGEST] = digest_ids(ids, has_id) if ids else NO_ID
-        results = np.empty((6, arrivals.shape[1]), dtype=np.int64)
-        recent = self.recent_ids.table(settings, len(ids))
-        for rule, first, stop in self._stretches(arrivals):
+        market, arrivals = self.plan.market, self._look_up(impressions)
+        numbers = np.ascontiguousarray(impressions.numbers)  # so that one compiled loop serves
+        recent = self.state.recent_ids.table(market.settings, len(impressions.ids))
+        results = np.empty((loop.OUT_ROWS, len(impressions)), dtype=np.int64)
+        for rule, first, stop in self._runs(impressions.times_ms, arrivals[loop.IN_PERIOD]):
             offers_left = loop.decide_all(
                 rule,
-                graph,
+                self.types.graph,
                 self._settings,
                 self.ledger,
                 recent,
                 offers_left,
+                numbers,
                 arrivals,
                 results,
                 first,
                 stop,
                 self.counters,
             )
-        decided = Decided(graph, results)
+        decided = Decided(self.types.graph, results)
         if self.counters[COUNT_RESULTS + OVERSPENT]:
             advertiser = decided.advertiser[np.argmax(decided.result == OVERSPENT)]
-            raise Overspend(self.plan.market.name, self.plan.market.advertisers[advertiser])
+            raise Overspend(market.name, market.advertisers[advertiser])
         return decided
 
-    def _stretches(self, arrivals: Ints) -> Iterator[tuple[Rule, int, int]]:
-        """Runs of impressions with one rule and the same flights. The graph is set up for each."""
-        calendar, times_ms = self.calendar, arrivals[loop.IN_TIME_MS]
-        if calendar is None or not len(calendar.turning_points_ms) or not len(times_ms):
-            yield self.plan.rule, 0, len(times_ms)
-            return
-        clock, graph = self.ledger.clock, self.types.graph
-        passed = calendar.turning_points_ms.searchsorted(times_ms, side="right")
-        # A period that began under another period length ends within a window.
-        traits = np.stack([arrivals[loop.IN_PERIOD], passed, times_ms >= abs(clock[END_MS])])
-        changes = np.flatnonzero(np.diff(traits).any(axis=0)) + 1
-        for first, stop in pairwise([0, *changes.tolist(), len(times_ms)]):
-            start_ms, time_ms = int(arrivals[loop.IN_PERIOD, first]), int(times_ms[first])
-            if self._moment != (start_ms, passed[first]):
-                self._moment = start_ms, passed[first]
-                graph.allowance[:] = calendar.allowance(calendar.number(time_ms)).ravel()
-                graph.in_flight[:] = calendar.contracts.in_flight(time_ms)
-            stage = self.stage
-            self._settings = self._settings._replace(lp_value=stage.lp_value)
-            if not clock[SERIAL] or 0 < abs(clock[END_MS]) <= time_ms:
-                stage = self.plan.stage_at(max(start_ms, int(clock[END_MS])))
-            yield stage.rule, first, stop
+    def _look_up(self, impressions: Impressions) -> Ints:
+        """What compiled code cannot work out: each one's type, period and digest, as numbers."""
+        settings = self.plan.market.settings
+        arrivals = np.empty((loop.IN_ROWS, len(impressions)), dtype=np.int64)
+        arrivals[loop.IN_TYPE] = self.types.indices(impressions.types)
+        if settings.period_ms is None:
+            arrivals[loop.IN_PERIOD], arrivals[loop.IN_END_MS] = impressions.periods, 0
+        elif len(impressions):
+            self._find_windows(impressions.times_ms, settings.period_ms, arrivals)
+        if settings.dedupe_ms is not None:
+            arrivals[loop.IN_DIGEST] = digest_ids(impressions)
+        return arrivals
 
-    def _find_windows(self, arrivals: Ints, length_ms: int) -> None:
-        times_ms = arrivals[loop.IN_TIME_MS]
+    def _find_windows(self, times_ms: Ints, length_ms: int, arrivals: Ints) -> None:
         earliest_ms, latest_ms = int(times_ms.min()), int(times_ms.max())
         if earliest_ms == NO_TIME:
             raise ValueError("a market with a period length needs each impression's time")
@@ -181,11 +173,42 @@ class Engine:
             arrivals[loop.IN_PERIOD], arrivals[loop.IN_END_MS] = self._window
             return
         order, first = np.argsort(times_ms, kind="stable"), 0
-        ordered_ms = times_ms[order]
+        ordered_ms, timezone = times_ms[order], self.plan.market.settings.timezone
         while first < len(order):
-            self._window = window(
-                int(ordered_ms[first]), length_ms, self.plan.market.settings.timezone
-            )
+            self._window = window(int(ordered_ms[first]), length_ms, timezone)
             rows = order[first : ordered_ms.searchsorted(self._window[1])]
             arrivals[loop.IN_PERIOD, rows], arrivals[loop.IN_END_MS, rows] = self._window
             first += len(rows)
+
+    def _runs(self, times_ms: Ints, starts_ms: Ints) -> Iterator[tuple[Rule, int, int]]:
+        """Cuts a batch wherever the flights or the rule may change, since the loop takes one set.
+
+        Decide each run before you ask for the next, whose rule depends on the period then open.
+        """
+        turning_points_ms = self.plan.market.limits.turning_points_ms
+        if not len(turning_points_ms) or not len(times_ms):
+            yield self.plan.rule, 0, len(times_ms)
+            return
+        passed = turning_points_ms.searchsorted(times_ms, side="right")
+        # A period that began under another period length ends within a window.
+        is_past_open_period = times_ms >= abs(self.ledger.clock[END_MS])
+        cuts = np.flatnonzero(np.diff([starts_ms, passed, is_past_open_period]).any(axis=0)) + 1
+        for first, stop in pairwise([0, *cuts.tolist(), len(times_ms)]):
+            start_ms, time_ms = int(starts_ms[first]), int(times_ms[first])
+            if self._flights_are_for != (start_ms, passed[first]):
+                self._flights_are_for = start_ms, passed[first]
+                self._set_flights(time_ms)
+            self._settings = self._settings._replace(lp_value=self.stage.lp_value)
+            yield self._stage_charged(start_ms, time_ms).rule, first, stop
+
+    def _set_flights(self, time_ms: int) -> None:
+        """Tell the graph who is in flight at a time, and what each may spend in its period."""
+        graph = self.types.graph
+        graph.allowance[:] = self.calendar.allowance(self.calendar.number(time_ms)).ravel()
+        graph.in_flight[:] = self.plan.market.limits.in_flight(time_ms)
+
+    def _stage_charged(self, start_ms: int, time_ms: int) -> Stage:
+        """That of the period which an impression opens, or else of the one that is open."""
+        clock = self.ledger.clock
+        opens_period = not clock[SERIAL] or 0 < abs(clock[END_MS]) <= time_ms
+        return self.plan.stage_at(max(start_ms, int(clock[END_MS]))) if opens_period else self.stage

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from stream_matcher.limits import MAX_ADDED_EDGES
-from stream_matcher.market.flights import Calendar
+from stream_matcher.market.calendar import Calendar
 from stream_matcher.market.model import Market
 from stream_matcher.market.money import cost_in_units
 from stream_matcher.market.targeting import Audience, Targeting
 from stream_matcher.matching.rule import CACHE_CELLS, UNIT, Graph
 from stream_matcher.numerics.arrays import Floats, Indices, Ints
+from stream_matcher.numerics.coded import Coded
 
 UNKNOWN = -1  # in place of a type's index
 
@@ -34,9 +35,9 @@ def build_graph(market: Market, *, overbook: bool = False) -> Graph:
         overbooks=overbook,
         cache=np.zeros(CACHE_CELLS + advertisers),
         planned_types=len(market.types),
-        has_contracts=market.contracts is not None,
-        in_flight=np.ones(advertisers if market.contracts else 0, dtype=np.bool_),
-        allowance=Calendar(market).allowance(None).ravel() if market.contracts else market.capacity,
+        is_plain=market.limits.is_plain,
+        in_flight=np.ones(advertisers, dtype=np.bool_),
+        allowance=Calendar(market).allowance(None)[: len(market.limits.table)].ravel(),
         **edges,
     )
 
@@ -53,7 +54,7 @@ def _edge_arrays(
         "weight": weight,
         "probability": probability,
         "hold": hold,
-        "cost": cost_in_units(weight if market.contracts else ()),
+        "cost": cost_in_units(() if market.limits.is_plain else weight),
     }
 
 
@@ -78,6 +79,8 @@ class TypeTable:
 
     def indices(self, types: Sequence[str]) -> Ints:
         """`UNKNOWN` stands for a type that the market lacks. Read `graph` after this call."""
+        if isinstance(types, Coded) and types.names is self._market.types:
+            return types.codes.astype(np.int64)
         targeting = self._market.targeting
         if targeting is None:
             return _look_up(self._market.type_index, types, UNKNOWN)

@@ -45,16 +45,17 @@ from stream_matcher.matching.state.ledger import (
     charge,
     refill,
 )
-from stream_matcher.numerics.arrays import Floats, Ints
+from stream_matcher.numerics.arrays import Floats, Ints, Records
 from stream_matcher.numerics.compiled import inlined, kernel
 from stream_matcher.numerics.prefetch import prefetch
 from stream_matcher.registry import PolicyError
 
 NO_POSITION = -1
 
-# The rows of the loop's input and output, which have a column for each impression.
-IN_TYPE, IN_TIME_MS, IN_PERIOD, IN_END_MS, IN_DIGEST = 0, 1, 2, 3, 4
-OUT_RESULT, OUT_EDGE, OUT_PERIOD, OUT_END_MS, OUT_POSITION, OUT_SERIAL = 0, 1, 2, 3, 4, 5
+# The rows of `arrivals` and of `results`, which have a column for each impression.
+IN_ROWS, OUT_ROWS = 4, 6
+IN_TYPE, IN_PERIOD, IN_END_MS, IN_DIGEST = range(IN_ROWS)
+OUT_RESULT, OUT_EDGE, OUT_PERIOD, OUT_END_MS, OUT_POSITION, OUT_SERIAL = range(OUT_ROWS)
 
 _CACHED_EDGES = 100_000  # a market up to this size stays in the processor's cache
 _LOOKAHEAD = 4  # arrivals between one step of prefetching and the next
@@ -79,20 +80,24 @@ def decide_all(
     ledger: Ledger,
     recent: IdTable,
     offers_left: int,
+    numbers: Records,
     arrivals: Ints,
     results: Ints,
     first: int,
     stop: int,
     counters: Floats,
 ) -> int:
-    """Decide these columns of the arrivals, in order. Returns how many offers may still be made."""
+    """Decide the impressions from `first` up to `stop`. Returns how many offers are then left.
+
+    `numbers` are the impressions' own, and `arrivals` has what the engine looked up for them.
+    """
     clock = ledger.clock
     key = period_key(settings.seed, clock[PERIOD])
     graph.cache[CACHE_IS_VALID] = False  # outcomes and recovery change the ledger between batches
     for index in range(first, stop):
         if len(graph.advertiser) > _CACHED_EDGES and index + 3 * _LOOKAHEAD < stop:
-            _look_ahead(rule, graph, ledger, arrivals, index, key)
-        time_ms, period = arrivals[IN_TIME_MS, index], arrivals[IN_PERIOD, index]
+            _look_ahead(rule, graph, ledger, numbers, arrivals, index, key)
+        time_ms, period = numbers[index]["time_ms"], arrivals[IN_PERIOD, index]
         end_ms = arrivals[IN_END_MS, index]
         if periods.is_too_far_ahead(clock, period, end_ms, settings.max_period_jump):
             _pass_over(TOO_FAR_AHEAD, clock, results, index, counters)
@@ -111,9 +116,8 @@ def decide_all(
         else:
             is_late = periods.is_late(clock, time_ms, period, end_ms)
 
-        arrival = Arrival(
-            arrivals[IN_TYPE, index], key, clock[POSITION], periods.elapsed(clock, time_ms)
-        )
+        elapsed = periods.elapsed(clock, time_ms)
+        arrival = Arrival(arrivals[IN_TYPE, index], key, clock[POSITION], elapsed, numbers[index])
         result, edge = _decide(rule, graph, settings, ledger, arrival, offers_left > 0)
         value = 0.0
         if result == MATCHED:
@@ -142,12 +146,18 @@ def _pass_over(result: int, clock: Ints, results: Ints, index: int, counters: Fl
 
 @inlined
 def _look_ahead(
-    rule: Rule, graph: Graph, ledger: Ledger, arrivals: Ints, index: int, key: np.uint64
+    rule: Rule,
+    graph: Graph,
+    ledger: Ledger,
+    numbers: Records,
+    arrivals: Ints,
+    index: int,
+    key: np.uint64,
 ) -> None:
     """On a large market, a decision would otherwise spend most of its time waiting for memory."""
-    position = ledger.clock[POSITION]
-    soon = Arrival(arrivals[IN_TYPE, index + _LOOKAHEAD], key, position + _LOOKAHEAD, -1.0)
-    later = Arrival(arrivals[IN_TYPE, index + 2 * _LOOKAHEAD], key, position + 2 * _LOOKAHEAD, -1.0)
+    offset, near, far = ledger.clock[POSITION] - index, index + _LOOKAHEAD, index + 2 * _LOOKAHEAD
+    soon = Arrival(arrivals[IN_TYPE, near], key, offset + near, -1.0, numbers[near])
+    later = Arrival(arrivals[IN_TYPE, far], key, offset + far, -1.0, numbers[far])
     prefetch(graph.type_start, arrivals[IN_TYPE, index + 3 * _LOOKAHEAD])
     if min(soon.type, later.type) != UNKNOWN and max(soon.type, later.type) < graph.planned_types:
         prefetch(ledger.arrived, later.type)

@@ -7,7 +7,7 @@ is `Ledger.clock`, which describes the period that is open.
 
 import numpy as np
 
-from stream_matcher.market.events import NO_PERIOD
+from stream_matcher.market.impressions import NO_PERIOD
 from stream_matcher.matching.state.ledger import END_MS, PERIOD, POSITION, SERIAL
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.numerics.compiled import inlined

@@ -17,7 +17,7 @@ _DIMENSIONS = {"slots": 3, "table": 3, "levels": 2, "share": 2, "kind": 2}  # th
 
 
 def run_rule(key: str) -> None:
-    Engine(sample_plan(key)).decide([])
+    Engine(sample_plan(key)).compile()
 
 
 def sample_plan(key: str) -> Plan:

@@ -9,17 +9,16 @@ import math
 import re
 from bisect import bisect_right
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 
-from stream_matcher.market.contracts import Contracts
 from stream_matcher.market.model import Market, Settings
 from stream_matcher.market.targeting import Condition, Targeting
-from stream_matcher.matching.plan.checks import check_stored_market
+from stream_matcher.matching.plan.checks import check_stored_market, stored_limits
 from stream_matcher.matching.rule import Rule
 from stream_matcher.matching.rules import rule_class, rule_key
 
@@ -28,6 +27,7 @@ HASH_DIGITS = 12
 # Version 2 added these settings and fields of rules. Each is left out while it has its default.
 _ADDED = {"dedupe_ms", "dedupe_limit", "attributes", "remembers", "lowest_volume"}
 _TARGETING_ARRAYS = ("advertiser", "weight", "probability")
+_LIMITS_PREFIX = "contracts."  # of the arrays of all limits but the capacity
 _PLAIN_DTYPE = re.compile(r"[<|][biuf][1248]")
 _MARKET_ARRAYS = (
     "edge_advertiser",
@@ -121,7 +121,7 @@ class _Description(msgspec.Struct, omit_defaults=True):
 def format_version(plan: Plan) -> int:
     """The oldest format that holds the plan. So one that uses nothing new keeps its old hash."""
     names = _settings(plan.market.settings).keys() | _split_rule(plan.rule, "")[0].keys()
-    return 2 if plan.market.contracts or names & _ADDED else 1
+    return 2 if names & _ADDED or not plan.market.limits.is_plain else 1
 
 
 def encode_content(plan: Plan) -> list[bytes | memoryview]:
@@ -131,10 +131,8 @@ def encode_content(plan: Plan) -> list[bytes | memoryview]:
     rules = [_split_rule(stage.rule, _prefix(index)) for index, stage in enumerate(plan.stages)]
     for _, rule_arrays in rules:
         arrays |= rule_arrays
-    if market.contracts:
-        arrays |= {
-            f"contracts.{f.name}": getattr(market.contracts, f.name) for f in fields(Contracts)
-        }
+    limits = market.limits.columns
+    arrays |= {_LIMITS_PREFIX + name: limits[name] for name in limits if name != "capacity"}
     if targeting:
         arrays |= {f"targeting.{name}": getattr(targeting, name) for name in _TARGETING_ARRAYS}
     arrays = {n: np.ascontiguousarray(a, a.dtype.newbyteorder("<")) for n, a in arrays.items()}
@@ -186,9 +184,11 @@ def decode_content(market_name: str, first_line: bytes, rest: memoryview) -> Pla
         description.advertisers,
         description.types,
         settings=settings,
-        contracts=Contracts(**under("contracts.")) if under("contracts.") else None,
+        limits=stored_limits(
+            len(description.advertisers), arrays["capacity"], under(_LIMITS_PREFIX)
+        ),
         targeting=targeting,
-        **{key: arrays[key] for key in _MARKET_ARRAYS},
+        **{key: arrays[key] for key in _MARKET_ARRAYS if key != "capacity"},
     )
     check_stored_market(market)
     make_rule = rule_class(description.rule, description.policy)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_matcher.limits import MAX_CAPACITY
-from stream_matcher.market.contracts import BUDGET, TOTAL_BUDGET, TOTAL_CAPACITY, UNLIMITED
+from stream_matcher.market.limits import BUDGET, TOTAL_BUDGET, TOTAL_CAPACITY, UNLIMITED
 from stream_matcher.matching.draws import TIE_STREAM, draw
 from stream_matcher.matching.rule import (
     CACHE_CELLS,
@@ -31,7 +31,7 @@ from stream_matcher.numerics.prefetch import prefetch, prefetch_lines
 
 # The columns of `PriceRule.levels`. All are floats, which spares the scan its conversions.
 FIRST, LAST, PER_UNIT = range(3)
-# With contracts, a unit is a match at the advertiser's usual cost. If its money is what runs out, a
+# With budgets, a unit is a match at the advertiser's usual cost. If its money is what runs out, a
 # dearer match takes more than one.
 UNITS_PER_MONEY, IS_PRICED_IN_MONEY = 3, 4
 # The units of a total that are kept for later periods: a fixed part, and a share of what is due.
@@ -140,7 +140,7 @@ def _list_prices(
         return True
     cost = len(listed) / 4 if _has_one_level(rule) else len(listed)
     looks_per_step = rule.horizon / moment.steps * len(graph.gain) / len(graph.type_start)
-    depends_on_edge = graph.overbooks or graph.has_contracts  # whether an advertiser has room
+    depends_on_edge = graph.overbooks or not graph.is_plain  # whether an advertiser has room
     cache[CACHE_IS_VALID] = min(cache[_CREDIT], looks_per_step) >= cost and not depends_on_edge
     if not cache[CACHE_IS_VALID]:
         return False
@@ -242,7 +242,7 @@ def profit(
     advertiser, gain = advertiser_of(graph, edge), graph.gain[np.uint64(edge)]
     if is_listed:
         return float(gain - probability_of(graph, edge) * graph.cache[CACHE_CELLS + advertiser])
-    if graph.has_contracts:
+    if not graph.is_plain:
         if not has_room(graph, room, edge):
             return 0.0
         levels = rule.levels[advertiser]
@@ -256,7 +256,7 @@ def profit(
 def units_left(levels: Floats, graph: Graph, room: Ints, advertiser: np.uint32) -> float:
     """Under the tightest of an advertiser's limits."""
     units = room[advertiser] / UNIT
-    if graph.has_contracts:
+    if not graph.is_plain:
         due = _units_of_total(levels, graph, graph.allowance, advertiser)
         reserve = levels[RESERVE] + levels[RESERVED_SHARE] * due if due < MAX_CAPACITY else 0.0
         units = min(units, room[cell(graph, BUDGET, advertiser)] * levels[UNITS_PER_MONEY])
@@ -274,7 +274,7 @@ def _units_of_total(levels: Floats, graph: Graph, limits: Ints, advertiser: np.u
 @inlined
 def units_taken(levels: Floats, graph: Graph, edge: int) -> float:
     """By one match on the edge."""
-    is_money = graph.has_contracts and levels[IS_PRICED_IN_MONEY] > 0
+    is_money = not graph.is_plain and levels[IS_PRICED_IN_MONEY] > 0
     return float(graph.cost[edge] * levels[UNITS_PER_MONEY]) if is_money else 1.0
 
 

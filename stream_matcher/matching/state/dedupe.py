@@ -5,14 +5,17 @@ What is remembered depends only on the impressions and their order, and never on
 they were batched. That is why a stream, its recovery and its replay all agree.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Annotated, ClassVar, NamedTuple
 
+import msgspec
 import numpy as np
 from xxhash import xxh3_64_intdigest
 
+from stream_matcher.market.impressions import Impressions
 from stream_matcher.market.model import Settings
 from stream_matcher.matching.results import COUNT_EVICTED_IDS
+from stream_matcher.matching.state.parts import PartChange
 from stream_matcher.numerics.arrays import Flags, Floats, Indices, Ints
 from stream_matcher.numerics.compiled import inlined, kernel
 
@@ -24,6 +27,7 @@ _DIGEST, _TIME_MS = 0, 1  # the columns of an entry, which are part of the chang
 _FIRST, _END, _UNSAVED = 0, 1, 2  # the cells of `IdTable.cursor`
 _EMPTY = -1  # in place of a row
 _SPARE_ROWS = 1024
+_ENTRY_BYTES = 16
 
 
 class IdTable(NamedTuple):
@@ -36,8 +40,28 @@ class IdTable(NamedTuple):
     limit: int
 
 
+class Remembered(PartChange, tag="remembered"):
+    """The market's recent ids are now the newest `kept` of those before, and then `entries`."""
+
+    part: ClassVar[str] = "recent_ids"
+    kept: Annotated[int, msgspec.Meta(ge=0)]
+    entries: bytes  # little-endian int64: each id's XXH3 digest, and its time
+
+    @property
+    def version(self) -> int:
+        return 2
+
+    def __len__(self) -> int:
+        return len(self.entries) // _ENTRY_BYTES
+
+    def __getitem__(self, rows: slice) -> "Remembered":
+        start, stop, _ = rows.indices(len(self))
+        entries = self.entries[_ENTRY_BYTES * start : _ENTRY_BYTES * stop]
+        return Remembered(self.market, self.kept + start, entries)
+
+
 class RecentIds:
-    """Owns the arrays of an `IdTable`, and tells what has changed so that it can be saved."""
+    """Owns the arrays of an `IdTable`."""
 
     def __init__(self) -> None:
         self._entries = np.empty((0, 2), dtype=np.int64)
@@ -62,25 +86,23 @@ class RecentIds:
         window_ms = settings.dedupe_ms or 0
         return IdTable(self._entries, self._slots, self._cursor, window_ms, settings.dedupe_limit)
 
-    def mark_duplicates(
-        self, settings: Settings, ids: Sequence[str], has_id: Flags | None, times_ms: Ints
-    ) -> Flags:
+    def mark_duplicates(self, settings: Settings, impressions: Impressions) -> Flags:
         """For a batch that is only counted, and not decided."""
-        marks = np.zeros(len(ids), dtype=np.bool_)
+        marks = np.zeros(len(impressions), dtype=np.bool_)
         if settings.dedupe_ms is not None:
-            table, counters = self.table(settings, len(ids)), np.zeros(COUNT_EVICTED_IDS + 1)
-            _mark(table, digest_ids(ids, has_id), times_ms, counters, marks)
+            table, counters = self.table(settings, len(marks)), np.zeros(COUNT_EVICTED_IDS + 1)
+            _mark(table, digest_ids(impressions), impressions.times_ms.copy(), counters, marks)
         return marks
 
-    def take_unsaved(self) -> Ints:
-        """The newest entries, as far as they were added since the last call."""
-        saved = max(0, len(self) - int(self._cursor[_UNSAVED]))
+    def save(self, market: str, *, whole: bool) -> Iterator[Remembered]:
+        kept = 0 if whole else max(0, len(self) - int(self._cursor[_UNSAVED]))
         self._cursor[_UNSAVED] = 0
-        return self.entries[saved:]
+        if kept < len(self):
+            yield Remembered(market, kept, self.entries[kept:].astype("<i8").tobytes())
 
-    def restore(self, kept: int, entries: Ints) -> None:
-        """Forget all but the newest `kept` entries, and add these, which are saved already."""
-        self._cursor[_FIRST] += max(0, len(self) - kept)
+    def load(self, change: Remembered) -> None:
+        entries = np.frombuffer(change.entries, "<i8").reshape(-1, 2)
+        self._cursor[_FIRST] += max(0, len(self) - change.kept)
         self._make_room(len(entries))
         self._entries[self._cursor[_END] :][: len(entries)] = entries
         self._cursor[_END] += len(entries)
@@ -96,8 +118,11 @@ class RecentIds:
             self._cursor[_FIRST], self._cursor[_END] = 0, len(left)
 
 
-def digest_ids(ids: Sequence[str], has_id: Flags | None = None) -> Ints:
+def digest_ids(impressions: Impressions) -> Ints:
     """64 bits for each id, and `NO_ID` where it is empty or not the impression's own."""
+    ids, has_id = impressions.ids, impressions.has_id
+    if not ids:
+        return np.full(len(impressions), NO_ID)
     encoded = [name.encode("utf-8", "surrogatepass") for name in ids]
     digests = np.fromiter(map(xxh3_64_intdigest, encoded), np.uint64, len(ids))
     digests[digests == xxh3_64_intdigest(b"")] = NO_ID  # some encodings have no other null

@@ -1,17 +1,17 @@
 """A market's spend against its limits, as views of one array that is easy to save.
 
-A market has one limit for each advertiser, its capacity. With contracts it has all of `LIMITS`.
+It counts against each row of the market's table of limits.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from stream_matcher.errors import ServiceError
-from stream_matcher.market.contracts import (
+from stream_matcher.market.limits import (
     BUDGET,
     CAPACITY,
-    LIMITS,
     TOTAL_BUDGET,
     TOTAL_CAPACITY,
     UNLIMITED,
@@ -26,6 +26,7 @@ from stream_matcher.matching.rule import (
     cell,
     take_room,
 )
+from stream_matcher.matching.state.parts import PartChange
 from stream_matcher.numerics.arrays import Bytes, Floats, Ints
 from stream_matcher.numerics.compiled import inlined
 
@@ -67,7 +68,7 @@ class Ledger(NamedTuple):
     rule_room: Ints  # the room as the rule sees it: `room` itself, unless backfill is on
     arrived: Ints  # impressions of each planned type
     rule_state: Bytes  # the rule's own
-    allowance: Ints  # the limits in force. Only with contracts is it saved
+    allowance: Ints  # the limits in force. Plain ones never change, and are not saved
     spent: Ints  # the first row of `used`: the period's matches
 
     def by_limit(self, cells: Ints) -> Ints:
@@ -75,38 +76,76 @@ class Ledger(NamedTuple):
         return cells.reshape(-1, len(self.spent))
 
 
-def new_ledger(plan: Plan) -> tuple[Ints, Ledger]:
-    """The cells of a market that has seen no impression, and the views of them."""
-    market = plan.market
-    limits = len(market.advertisers) * (len(LIMITS) if market.contracts else 1)
-    rules = [stage.rule for stage in plan.stages if isinstance(stage.rule, StatefulRule)]
-    sizes = [
-        CLOCK_CELLS,
-        2 if market.targeting else 1,
-        limits,
-        limits,
-        limits if plan.backfill else 0,
-        len(market.types),
-        -(-max((rule.state_size() for rule in rules), default=0) // 8),
-        limits if market.contracts else 0,
-    ]
-    cells = np.zeros(sum(sizes), dtype=np.int64)
-    clock, value, used, room, shadow, arrived, state, allowance = np.split(
-        cells, np.cumsum(sizes)[:-1]
-    )
-    ledger = Ledger(
+class LedgerCells:
+    """The array under a ledger. It can have millions of cells, so a change has those that moved."""
+
+    def __init__(self, count: int) -> None:
+        self.array = np.zeros(count, dtype=np.int64)
+        self._saved = np.zeros(count, dtype=np.int64)
+
+    def save(self, market: str, *, whole: bool) -> Iterator["Cells"]:
+        if whole:
+            self._saved[:] = 0
+        (moved,) = (self.array != self._saved).nonzero()
+        if len(moved):
+            values = self._saved[moved] = self.array[moved]
+            yield Cells(market, moved.astype("<i4").tobytes(), values.astype("<i8").tobytes())
+
+    def load(self, change: "Cells") -> None:
+        moved = np.frombuffer(change.indices, "<u4")
+        self.array[moved] = self._saved[moved] = np.frombuffer(change.values, "<i8")
+
+
+class Cells(PartChange, tag="cells"):
+    part: ClassVar[str] = "cells"
+    indices: bytes  # little-endian int32
+    values: bytes  # little-endian int64
+
+    def __len__(self) -> int:
+        return len(self.indices) // 4
+
+    def __getitem__(self, rows: slice) -> "Cells":
+        start, stop, _ = rows.indices(len(self))
+        indices, values = self.indices[4 * start : 4 * stop], self.values[8 * start : 8 * stop]
+        return Cells(self.market, indices, values)
+
+
+def count_cells(plan: Plan) -> int:
+    return sum(_view_sizes(plan))
+
+
+def open_ledger(plan: Plan, cells: Ints) -> Ledger:
+    """The views of the cells. Raises `ValueError` if they are not as many as the plan needs."""
+    *bounds, count = np.cumsum(_view_sizes(plan))
+    if len(cells) != count:
+        raise ValueError(f"plan {plan.hash} needs {count} cells, and its state has {len(cells)}")
+    clock, value, used, room, rule_room, arrived, rule_state, allowance = np.split(cells, bounds)
+    return Ledger(
         clock=clock,
         value=value.view(np.float64),
         used=used,
         room=room,
-        rule_room=shadow if plan.backfill else room,
+        rule_room=rule_room if len(rule_room) else room,
         arrived=arrived,
-        rule_state=state.view(np.uint8),
-        allowance=allowance if market.contracts else market.capacity.copy(),
-        spent=used[: len(market.advertisers)],
+        rule_state=rule_state.view(np.uint8),
+        allowance=allowance if len(allowance) else plan.market.capacity.copy(),
+        spent=used[: len(plan.market.advertisers)],
     )
-    reset_room(ledger)
-    return cells, ledger
+
+
+def _view_sizes(plan: Plan) -> list[int]:
+    market, limit_cells = plan.market, plan.market.limits.table.size
+    rules = [stage.rule for stage in plan.stages if isinstance(stage.rule, StatefulRule)]
+    return [
+        CLOCK_CELLS,
+        2 if market.targeting else 1,
+        limit_cells,
+        limit_cells,
+        limit_cells if plan.backfill else 0,
+        len(market.types),
+        -(-max((rule.state_size() for rule in rules), default=0) // 8),
+        0 if market.limits.is_plain else limit_cells,
+    ]
 
 
 def reset_room(ledger: Ledger) -> None:
@@ -122,7 +161,7 @@ def charge(ledger: Ledger, graph: Graph, edge: int) -> bool:
     take_room(graph, ledger.room, edge, 1, UNIT)
     advertiser = advertiser_of(graph, edge)
     fits = _use(ledger, np.uint64(advertiser), 1)
-    if graph.has_contracts:
+    if not graph.is_plain:
         fits &= _use(ledger, cell(graph, BUDGET, advertiser), graph.cost[edge])
         fits &= _use(ledger, cell(graph, TOTAL_CAPACITY, advertiser), 1)
         fits &= _use(ledger, cell(graph, TOTAL_BUDGET, advertiser), graph.cost[edge])

@@ -1,14 +1,16 @@
 """Offers that wait for their real outcome."""
 
 from collections import Counter, OrderedDict, deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import ClassVar
 
 import msgspec
 
-from stream_matcher.market.contracts import UNLIMITED
 from stream_matcher.market.events import Decision
+from stream_matcher.market.limits import UNLIMITED
+from stream_matcher.matching.state.parts import PartChange
 
-# These three are stored in the changelog, by position.
+# These are stored in the changelog, by position.
 
 
 class Offer(msgspec.Struct, tag="offer", array_like=True):
@@ -43,11 +45,27 @@ class Leftover(msgspec.Struct, tag="leftover", array_like=True, omit_defaults=Tr
 Entry = Offer | Settled | Leftover
 
 
+class Offers(PartChange, tag="offers"):
+    part: ClassVar[str] = "offers"
+    entries: Sequence[Entry]
+
+    @property
+    def version(self) -> int:
+        has_money = any(isinstance(e, Leftover) and e.money != UNLIMITED for e in self.entries)
+        return 2 if has_money else 1
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def __getitem__(self, rows: slice) -> "Offers":
+        return Offers(self.market, self.entries[rows])
+
+
 class OfferBook:
-    """The open offers, oldest first. Every change is an entry, kept in `journal` until saved."""
+    """The open offers, oldest first. Every change is an entry, kept in a journal until saved."""
 
     def __init__(self) -> None:
-        self.journal: list[Entry] = []
+        self._journal: list[Entry] = []
         self.next_number = 0
         self.leftovers: dict[tuple[int, str], Leftover] = {}
         self._open: OrderedDict[int, Offer] = OrderedDict()
@@ -68,15 +86,21 @@ class OfferBook:
         """The periods and advertisers with open offers that have no `Leftover` yet."""
         return [key for key in self._counts if key not in self.leftovers]
 
-    def entries(self) -> list[Entry]:
-        """The shortest journal that rebuilds this book."""
-        return [*self, *self.leftovers.values()]
+    def save(self, market: str, *, whole: bool) -> Iterator[Offers]:
+        entries = [*self, *self.leftovers.values()] if whole else self._journal
+        self._journal = []
+        if entries:
+            yield Offers(market, entries)
+
+    def load(self, change: Offers) -> None:
+        for entry in change.entries:
+            self._apply(entry)
 
     def record(self, entry: Entry) -> None:
-        self.journal.append(entry)
-        self.apply(entry)
+        self._journal.append(entry)
+        self._apply(entry)
 
-    def apply(self, entry: Entry) -> None:
+    def _apply(self, entry: Entry) -> None:
         if isinstance(entry, Offer):
             self._open[entry.number] = entry
             self._by_id.setdefault(entry.decision.id, deque()).append(entry)

@@ -16,8 +16,8 @@ def max_value_offers(lp: Problem, spenders: Flags | None = None) -> Floats:
     matrix, limits = vertex_constraints(lp)
     # HiGHS's tolerances are absolute, so a typical gain must be about 1.
     scale = lp.least_mean_gain()
-    if spenders is not None and lp.market.contracts is not None:
-        budgets = in_currency(lp.market.contracts.budget[spenders])
+    if spenders is not None:
+        budgets = in_currency(lp.market.limits.budget[spenders])
         shape = len(spenders), len(lp.edges)
         spend = scipy.sparse.csr_array(
             (lp.gain / scale, (lp.advertiser, np.arange(shape[1]))), shape

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from stream_matcher.market.amounts import amount
-from stream_matcher.market.contracts import UNLIMITED
+from stream_matcher.market.limits import CAPACITY, UNLIMITED
 from stream_matcher.market.model import Market
 from stream_matcher.matching.plan.model import Candidate, Plan
 from stream_matcher.numerics.arrays import Floats, Ints
@@ -76,17 +76,14 @@ def miniature(market: Market, stages: int = 1) -> Market:
     """
     factor = market.horizon * stages / _MINIATURE_HORIZON
     boost = 1 / max(market.probability.max(), 1 / factor)
-    contracts = market.contracts
-    for limit in ("budget", "total_capacity", "total_budget") if contracts else ():
-        full = getattr(contracts, limit)
-        scaled = np.where(full == UNLIMITED, full, np.ceil(full * boost / factor).astype(np.int64))
-        contracts = contracts and replace(contracts, **{limit: scaled})
+    table = market.limits.table
+    table = np.where(table == UNLIMITED, table, np.ceil(table * boost / factor).astype(np.int64))
+    table[CAPACITY] = _round_keeping_total(market.capacity * boost / factor)
     return replace(
         market,
-        contracts=contracts,
+        limits=replace(market.limits, table=table),
         rate=market.rate / factor,
         probability=np.minimum(1.0, market.probability * boost),
-        capacity=_round_keeping_total(market.capacity * boost / factor),
     )
 
 

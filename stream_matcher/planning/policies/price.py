@@ -25,7 +25,7 @@ from stream_matcher.planning.prices.from_past import learn_from_past
 
 def price(market: Market, f: Floats, rng: np.random.Generator, ahead: Lookahead) -> PriceRule:
     """Learn on the history if there is one. That learner is also the one that can price money."""
-    if market.history or market.contracts:
+    if market.history or not market.limits.is_plain:
         return learn_from_past(market, f, rng, ahead)
     return learn_from_forecast(market, rng)
 

@@ -171,7 +171,7 @@ def _play(
         for period in range(periods):
             room, left = rooms[period], lump
             while left > 0:
-                arrival = Arrival(types[step, period], key, sale, -1.0)
+                arrival = Arrival(types[step, period], key, sale, -1.0, None)
                 edge = best_bargain(rule, quote, graph, room, arrival, False)
                 arrivals, charge = _sell(rule, graph, room, arrival, edge, left)
                 room[graph.advertiser[edge]] -= charge * UNIT

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_matcher.market.contracts import UNLIMITED
+from stream_matcher.market.limits import UNLIMITED
 from stream_matcher.market.model import Market
 from stream_matcher.matching.draws import OUTCOME_STREAM, draw
 from stream_matcher.matching.loop.graph import build_graph
@@ -104,9 +104,9 @@ def learn_from_past(
 
 def _units(market: Market, f: Floats, ahead: Lookahead) -> tuple[Floats, list[Floats]]:
     """Each advertiser's stock, and the columns of `PriceRule.levels` that price its money."""
-    if market.contracts is None:
+    if market.limits.is_plain:
         return market.capacity.astype(np.float64), []
-    count, graph, budget = len(market.capacity), build_graph(market), market.contracts.budget
+    count, graph, budget = len(market.capacity), build_graph(market), market.limits.budget
     matches = np.bincount(graph.advertiser, f * graph.probability, count)
     spend = np.bincount(graph.advertiser, f * graph.probability * graph.cost, count)
     usual_cost = np.divide(spend, matches, out=cost_range(market)[1] * 1.0, where=spend > 0).clip(1)
@@ -225,13 +225,15 @@ def _play(
     row = -math.log2(rule.lowest_volume)
     for step in range(len(types)):
         elapsed = played.period.gone[step] if is_timed else -1.0
-        gone, row = progress(rule, memory, Arrival(0, played.key, int(step * played.lump), elapsed))
+        gone, row = progress(
+            rule, memory, Arrival(0, played.key, int(step * played.lump), elapsed, None)
+        )
         while marked < slices and marked + 0.5 <= gone * slices:
             sales.before_middle[marked], sales.volume_at_middle[marked] = sale, row
             marked += 1
         quote, left = quote_at(rule, gone, row), played.lump
         while left > 0 and len(sales.edge) - sale >= len(types) - step:
-            arrival = Arrival(types[step], played.key, sale, elapsed)
+            arrival = Arrival(types[step], played.key, sale, elapsed, None)
             edge = best_bargain(rule, quote, graph, room, arrival, False)
             arrivals, matches = _sell(rule, graph, room, arrival, edge, left)
             sales.type[sale], sales.edge[sale] = arrival.type, edge
@@ -255,7 +257,7 @@ def _sell(
         levels = rule.levels[advertiser]
         level = 1 / (levels[PER_UNIT] * units_taken(levels, graph, edge))
         most = min(room[advertiser] // UNIT, math.ceil(min(level, arrivals)))
-        if graph.has_contracts:
+        if not graph.is_plain:
             most = min(most, money_left(graph, room, advertiser) // max(1, graph.cost[edge]))
     luck = draw(arrival.key, OUTCOME_STREAM, arrival.position)
     matches = min(most, int(arrivals * chance + luck))

@@ -18,7 +18,7 @@ _LOADING_BYTES_PER_S = 15e6  # several times slower than a worker loads
 def publish(connection: Connection, plan: Plan) -> None:
     """Once this returns, every new impression of the plan's market is decided by it."""
     if rule_key(plan.rule) == OWN_RULE:  # a trial run, which also compiles it for a worker nearby
-        Engine(plan).decide([])
+        Engine(plan).compile()
     asyncio.run(publish_bytes(connection, plan.market.name, plan.hash, encode_plan(plan)))
 
 

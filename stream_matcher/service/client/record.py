@@ -5,14 +5,13 @@ import signal
 import time
 from collections.abc import Callable
 from contextlib import aclosing, suppress
+from itertools import compress
 
-import numpy as np
-
-from stream_matcher.logs.reading import LogBatch
-from stream_matcher.market.events import NO_PERIOD
+from stream_matcher.market.impressions import Impressions
 from stream_matcher.service import topics
 from stream_matcher.service.client.tail import DecisionBatch, follow
 from stream_matcher.service.connection import Connection
+from stream_matcher.service.formats.kept_fields import rebuild_impressions
 from stream_matcher.service.kafka.cluster import LATEST, Cluster, Partition
 
 
@@ -30,7 +29,7 @@ def record(
     connection: Connection,
     market: str,
     start: tuple[Partition, int],
-    write: Callable[[LogBatch], None],
+    write: Callable[[Impressions], None],
     idle_s: float,
 ) -> None:
     """Record until SIGTERM or Ctrl-C, or until `idle_s` pass with nothing left to read."""
@@ -44,7 +43,7 @@ def record(
         with suppress(asyncio.CancelledError):
             async with aclosing(follow(connection, *start, market)) as batches:
                 async for decided in batches:
-                    if len(batch := _log_batch(decided)):
+                    if len(batch := _impressions(decided)):
                         write(batch)
                         heard_s = time.monotonic()
                     if decided.is_caught_up and time.monotonic() - heard_s >= idle_s:
@@ -53,14 +52,8 @@ def record(
     asyncio.run(run())
 
 
-def _log_batch(decided: DecisionBatch) -> LogBatch:
+def _impressions(decided: DecisionBatch) -> Impressions:
     """Impressions that found no plan changed no state, so a replay must not see them."""
-    pairs = zip(decided.decisions, decided.times_ms, strict=True)
-    kept = [(decision, time_ms) for decision, time_ms in pairs if decision.plan is not None]
-    periods = [d.period if isinstance(d.period, int) else NO_PERIOD for d, _ in kept]
-    return LogBatch(
-        ids=[decision.id for decision, _ in kept],
-        types=[decision.type for decision, _ in kept],
-        times_ms=np.array([time_ms for _, time_ms in kept], dtype=np.int64),
-        periods=np.array(periods, dtype=np.int64),
-    )
+    has_plan = [decision.plan is not None for decision in decided.decisions]
+    decisions, headers = compress(decided.decisions, has_plan), compress(decided.headers, has_plan)
+    return rebuild_impressions(list(decisions), list(headers))

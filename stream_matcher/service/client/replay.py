@@ -11,8 +11,8 @@ import msgspec
 import numpy as np
 
 from stream_matcher.errors import ServiceError
-from stream_matcher.logs.reading import LogBatch
-from stream_matcher.market.events import NO_PERIOD, REPLAY_PREFIX, Decision, Impression
+from stream_matcher.market.events import REPLAY_PREFIX, Decision
+from stream_matcher.market.impressions import Impressions
 from stream_matcher.matching.plan.model import Plan, renamed
 from stream_matcher.service import topics
 from stream_matcher.service.client.publish import publish, retire
@@ -33,7 +33,7 @@ _encode = msgspec.json.Encoder().encode
 
 
 def decide_through_broker(
-    connection: Connection, plan: Plan, batches: Iterable[LogBatch]
+    connection: Connection, plan: Plan, batches: Iterable[Impressions]
 ) -> Generator[list[Decision], None, None]:
     """The decisions for each batch, in the log's order and under the plan's own market name."""
     name = f"{REPLAY_PREFIX}{plan.market.name[:100]}/{uuid.uuid4().hex[:8]}"
@@ -79,7 +79,7 @@ class _Replay:
     async def close(self) -> None:
         await self._cluster.__aexit__()
 
-    async def decide(self, batch: LogBatch) -> list[Decision]:
+    async def decide(self, batch: Impressions) -> list[Decision]:
         # Straight to the shard: the input topic may be the user's, with events of another form.
         partition = topics.market_partition(self._cluster, topics.ROUTED, self._market)
         max_bytes = self._cluster.batch_limits[partition.topic].size_bytes - FRAMING_BYTES
@@ -89,10 +89,8 @@ class _Replay:
         self._sent += len(batch)
         return await self._wait_for(len(batch))
 
-    def _pack(self, batch: LogBatch) -> wire.Pack:
+    def _pack(self, batch: Impressions) -> wire.Pack:
         times = [None if ms == NO_TIME else epoch_time(ms) for ms in batch.times_ms.tolist()]
-        periods = [None if period == NO_PERIOD else period for period in batch.periods.tolist()]
-        impressions = map(Impression, batch.types, batch.ids, repeat(None), times, periods)
         clock_ms = now_ms()
         numbers = np.full((len(batch), 3), clock_ms, dtype="<i8")
         numbers[:, 0] = self._sent + np.arange(len(batch))
@@ -103,7 +101,7 @@ class _Replay:
             numbers=numbers.tobytes(),
             markets=[self._market] * len(batch),
             keys=[None] * len(batch),
-            values=list(map(_encode, impressions)),
+            values=list(map(_encode, batch.events(times))),
             rejected={},
         )
 

@@ -4,20 +4,20 @@ import asyncio
 import math
 from collections.abc import Iterator
 from dataclasses import asdict
+from itertools import chain, repeat
 from typing import Any
 
 from stream_matcher.evaluation.delivery import limit_rows
-from stream_matcher.market.contracts import BUDGET, TOTAL_BUDGET, TOTAL_CAPACITY
 from stream_matcher.market.events import REPLAY_PREFIX
 from stream_matcher.market.money import in_currency
-from stream_matcher.matching.bookkeeper import MarketState
+from stream_matcher.matching.allocator import Allocator
 from stream_matcher.matching.progress import pace, used_share
 from stream_matcher.service import topics
 from stream_matcher.service.connection import Connection
 from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster
 from stream_matcher.service.topics.opening import wait_for_broker
 from stream_matcher.service.worker.shard.live_market import LiveMarket
-from stream_matcher.service.worker.shard.plans import read_state
+from stream_matcher.service.worker.shard.plans import read_allocator
 from stream_matcher.service.worker.shard.storage.recovery import read_changelog
 from stream_matcher.times.grammar import format_time
 
@@ -51,7 +51,7 @@ async def _read_markets(cluster: Cluster, wanted: str | None) -> list[LiveMarket
         recovered = await read_changelog(cluster, partition, span, on_progress=lambda: None)
         for name, saved in recovered.saved.markets.items():
             if name == wanted or (wanted is None and not name.startswith(REPLAY_PREFIX)):
-                markets.append(LiveMarket(saved, await read_state(cluster, saved.publication)))
+                markets.append(LiveMarket(saved, await read_allocator(cluster, saved.publication)))
     return markets
 
 
@@ -62,20 +62,19 @@ def _describe(market: LiveMarket) -> Row:
         "market": market.name,
         **summary,
         "published": format_time(market.saved.active_since_ms),
-        "advertisers": list(_advertisers(market.state)) if market.state else [],
+        "advertisers": list(_advertisers(market.allocator)) if market.allocator else [],
     }
 
 
-def _advertisers(state: MarketState) -> Iterator[Row]:
-    market, ledger = state.plan.market, state.engine.ledger
-    used, unknown = ledger.by_limit(ledger.used), [None] * len(market.advertisers)
+def _advertisers(allocator: Allocator) -> Iterator[Row]:
+    market, ledger = allocator.plan.market, allocator.engine.ledger
+    used, uncounted = ledger.by_limit(ledger.used), [None] * len(market.advertisers)
+    rows = [(in_currency(row) if kind % 2 else row).tolist() for kind, row in enumerate(used)]
+    names = "matches", "value", "total_matches", "total_value"  # of each kind of limit
     columns = {
-        "matches": ledger.spent.tolist(),
-        "value": in_currency(used[BUDGET]).tolist() if market.contracts else unknown,
-        "total_matches": used[TOTAL_CAPACITY].tolist() if market.contracts else unknown,
-        "total_value": in_currency(used[TOTAL_BUDGET]).tolist() if market.contracts else unknown,
+        **dict(zip(names, chain(rows, repeat(uncounted)), strict=False)),
         "used": [None if math.isnan(share) else share for share in used_share(ledger).tolist()],
-        "pace": [None if math.isnan(share) else share for share in pace(state.engine).tolist()],
+        "pace": [None if math.isnan(share) else share for share in pace(allocator.engine).tolist()],
     }
     for index, limits in enumerate(limit_rows(market)):
         figures = {name: column[index] for name, column in columns.items()}

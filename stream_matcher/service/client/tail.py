@@ -12,7 +12,6 @@ from stream_matcher.service import topics
 from stream_matcher.service.connection import Connection
 from stream_matcher.service.kafka.cluster import EARLIEST, Cluster, KafkaFailure, Partition
 from stream_matcher.service.kafka.reader import Fetched, Reader
-from stream_matcher.times.grammar import NO_TIME
 
 _BATCH_BYTES = 4 << 20
 
@@ -22,7 +21,7 @@ _decode = msgspec.json.Decoder(Decision).decode
 @dataclass(frozen=True)
 class DecisionBatch:
     decisions: list[Decision]
-    times_ms: list[int]
+    headers: list[dict[str, bytes | None]]
     is_caught_up: bool
 
 
@@ -61,5 +60,5 @@ def _select(fetched: Fetched, market: str) -> DecisionBatch:
             continue  # somebody else's record
         if decision.market == market:
             decided.decisions.append(decision)
-            decided.times_ms.append(int(dict(headers).get(topics.TIME_HEADER) or NO_TIME))
+            decided.headers.append(dict(headers))
     return decided

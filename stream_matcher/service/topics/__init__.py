@@ -22,7 +22,6 @@ from stream_matcher.service.topics.roles import (
     ROLES,
     ROUTED,
     SETTLEMENTS,
-    TIME_HEADER,
 )
 
 __all__ = [
@@ -37,7 +36,6 @@ __all__ = [
     "ROLES",
     "ROUTED",
     "SETTLEMENTS",
-    "TIME_HEADER",
     "LayoutError",
     "changed_layout",
     "count_shards",

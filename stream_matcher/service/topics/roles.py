@@ -14,5 +14,3 @@ INPUTS = (IMPRESSIONS, OUTCOMES)
 OUTPUTS = (MATCHES, SETTLEMENTS, DEAD_LETTERS, REPLAY_MATCHES)
 STATE = (GUIDANCE, ROUTED, CHANGELOG)  # only the service knows when a record of these may go
 ROLES = (*INPUTS, *OUTPUTS, *STATE)
-
-TIME_HEADER = "time_ms"  # of a decision: its impression's time

@@ -5,7 +5,8 @@ import logging
 
 import numpy as np
 
-from stream_matcher.matching.bookkeeper import Limits, MarketState
+from stream_matcher.market.impressions import Impressions
+from stream_matcher.matching.allocator import Allocator
 from stream_matcher.matching.decisions import LEAST_FOR_COLUMNS
 from stream_matcher.matching.loop.warm_up import RULE_JOBS, sample_plan
 from stream_matcher.numerics import ahead
@@ -34,10 +35,9 @@ async def warm_up() -> None:
 
 def run_hot_path() -> None:
     merge_order(*np.zeros((4, 1), dtype=np.int64))
-    count = LEAST_FOR_COLUMNS
-    state = MarketState(sample_plan("greedy"), feedback=False, limits=Limits())
-    matches, zeros = Matches(), np.zeros(count, dtype=np.int64)
-    matches.add(state.decide_batch([""] * count, [""] * count, zeros, zeros, now_ms=0), zeros, [])
+    blanks = [""] * LEAST_FOR_COLUMNS
+    impressions, matches = Impressions.of(blanks, blanks, time_ms=0), Matches()
+    matches.add(Allocator(sample_plan("greedy")).decide(impressions), impressions, [])
     spans = matches.spans()
     assert spans is not None
     ((batch, _),) = frame(spans, max_bytes=1 << 20, timestamp_ms=0, transactional=False)

@@ -70,8 +70,8 @@ def read_name(value: Any) -> str | None:
     return name
 
 
-def read_period(value: Any) -> int | None:
-    """A period's number, which may be written as `3`, `3.0` or `"3"`."""
+def read_whole(value: Any) -> int | None:
+    """A whole number, such as a period's, which may be written as `3`, `3.0` or `"3"`."""
     refusal = "is not a whole number between -2^62 and 2^62"
     if value is None:
         return None
@@ -83,6 +83,19 @@ def read_period(value: Any) -> int | None:
     if not abs(value) <= MAX_PERIOD or value != int(value):
         raise ValueError(refusal)
     return int(value)
+
+
+def read_real(value: Any) -> float | None:
+    """Any finite number, which may be written as text."""
+    refusal = "is not a number"
+    if type(value) not in (int, float):
+        text = "" if value is None else _text(value, refusal).strip()
+        if not text:
+            return None
+        value = _number(text, refusal)
+    if not abs(value) < 1e300:  # which also refuses NaN
+        raise ValueError(refusal)
+    return float(value)
 
 
 def read_time(value: Any) -> str | float | None:

@@ -39,7 +39,7 @@ def _changelog(record):
     except ServiceError:
         return False
     for market in saved.markets.values():
-        if len(market.cells) < 10_000:  # a snapshot reads every cell
+        if len(market.state.cells.array) < 10_000:  # a snapshot reads every cell
             list(encode_changes(list(market.all_changes())))
     return True
 

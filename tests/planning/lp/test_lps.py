@@ -91,6 +91,6 @@ def test_many_light_edges_count_beside_a_heavy_one(solve):
 
 def test_a_rare_heavy_edge_and_an_unlimited_advertiser_do_not_set_the_scale():
     market = market_of(
-        [0, 1, 2], [0, 1, 1], weight=[1e4, 2e-6, 1e-6], rate=[1e-4, 1e6], capacity=[1, 1000, 10**12]
+        [0, 1, 2], [0, 1, 1], weight=[1e4, 2e-6, 1e-6], rate=[1e-4, 1e6], limits=[1, 1000, 10**12]
     )
     assert solve_sm_lp(market).value == pytest.approx(1 + 2e-3 + 0.999, rel=1e-6)

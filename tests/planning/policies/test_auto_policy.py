@@ -7,6 +7,7 @@ from stream_matcher import Market, plan
 from stream_matcher.evaluation.generate import advertising, demo
 from stream_matcher.evaluation.replay import replay
 from stream_matcher.logs.reading import read_log
+from stream_matcher.market.limits import Limits
 from stream_matcher.market.model import build_market
 from stream_matcher.matching.plan.model import Candidate
 from stream_matcher.planning import rehearsal
@@ -68,7 +69,7 @@ def test_backfill_on_edge_weights_leaves_no_floor(hasty):
     assert plan(advertising(200), backfill=True).floor is None
 
 
-@pytest.mark.parametrize("dead", [{}, {"rate": 0}, {"capacity": 0}, {"weight": 0}, {"rate": 0.01}])
+@pytest.mark.parametrize("dead", [{}, {"rate": 0}, {"limits": 0}, {"weight": 0}, {"rate": 0.01}])
 def test_a_market_of_one_edge(hasty, dead):
     made = plan(build_market("m", "a", "x", [0], [0], **dead))
     assert max(entry.value for entry in made.comparison) == (dead in ({}, {"rate": 0.01}))
@@ -79,7 +80,11 @@ def test_a_huge_market_is_tried_in_miniature(hasty, monkeypatch, chance):
     monkeypatch.setattr(auto, "_MINIATURE_HORIZON", 30_000)
     market = advertising(200, impressions=10**10)
     capacity = (market.capacity * chance).astype(np.int64)
-    market = replace(market, probability=market.probability * chance, capacity=capacity)
+    market = replace(
+        market,
+        probability=market.probability * chance,
+        limits=Limits.of(len(market.advertisers), capacity),
+    )
     made = plan(market)
     assert made.market is market
     assert made.lp_value == pytest.approx(solve_sm_lp(market).value)

@@ -18,6 +18,7 @@ from stream_matcher.matching.rule import NO_EDGE
 from stream_matcher.matching.rules.copies import ADVERTISER, DUMMY, EDGE
 from stream_matcher.planning.planner import POLICIES
 from stream_matcher.planning.policies import ew
+from tests.deciding import play
 from tests.planning.graphs import market_of
 
 PERIODS = 20_000
@@ -36,7 +37,7 @@ def guided(policy, edges, options=None, **values):
 def outcomes(made, types):
     """How often the same arrivals lead to each sequence of edges, as a share of many periods."""
     periods = np.repeat(np.arange(PERIODS), len(types))
-    edges = Engine(made).decide(np.tile(types, PERIODS), periods=periods).edge
+    edges = play(Engine(made), np.tile(types, PERIODS), periods=periods).edge
     counts = Counter(map(tuple, edges.reshape(PERIODS, -1).tolist()))
     return {sequence: count / PERIODS for sequence, count in counts.items()}
 
@@ -145,7 +146,7 @@ def test_an_arrival_is_one_of_its_types_copies_at_random(policy, k):
 
 @pytest.mark.parametrize(("policy", "k"), [("ew0", 2), ("vw", 3)])
 def test_an_advertisers_copy_is_matched_once_though_the_advertiser_has_room(policy, k):
-    made = guided(policy, [(0, v, 1 / k) for v in range(3)], capacity=2)  # types 0 and 2 share one
+    made = guided(policy, [(0, v, 1 / k) for v in range(3)], limits=2)  # types 0 and 2 share one
     assert all(set(edges) == {0, NO_EDGE} for edges in outcomes(made, [0, 0, 2, 2]))
 
 

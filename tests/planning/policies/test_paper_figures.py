@@ -15,6 +15,7 @@ from stream_matcher.matching.results import MATCHED
 from stream_matcher.matching.rules.copies import EDGE
 from stream_matcher.planning.policies import ew, vw
 from stream_matcher.planning.rounding.copies import deal
+from tests.deciding import play
 from tests.planning.graphs import market_of, matches_by_edge
 
 BLOCKS, PERIODS = 2000, 1000
@@ -46,7 +47,7 @@ def test_ew0_matches_an_edge_of_the_first_matching_and_of_the_second():
     on_first = on_second = 0
     for period in range(PERIODS):
         types = rng.integers(n, size=n)
-        matched = engine.decide(types, periods=period).result == MATCHED
+        matched = play(engine, types, periods=period).result == MATCHED
         first_position = np.full(n, n)
         np.minimum.at(first_position, types, np.arange(n))
         is_first = first_position[types] == np.arange(n)
@@ -134,5 +135,5 @@ def test_each_case_of_the_second_modification(case, step):
 
     # Online, a period's first arrival goes to each neighbour in proportion to H'.
     plan = Plan(market, "vw", 0, vw.vw(market, units / 3, np.random.default_rng(0)), 0.0)
-    edges = Engine(plan).decide(np.zeros(40_000, dtype=int), periods=np.arange(40_000)).edge
+    edges = play(Engine(plan), np.zeros(40_000, dtype=int), periods=np.arange(40_000)).edge
     assert np.bincount(edges) / len(edges) == pytest.approx(expected / expected.sum(), abs=0.01)

@@ -16,6 +16,7 @@ from stream_matcher.matching.rules.price import PriceRule, profit, quote_at
 from stream_matcher.planning.prices import from_forecast, table
 from stream_matcher.planning.trials import Trial, draw_arrivals
 from stream_matcher.times.grammar import DAY_MS
+from tests.deciding import play
 
 SWING = (1 + 0.6 * np.cos(np.arange(24) * np.pi / 12)) / 24
 
@@ -40,7 +41,7 @@ def test_a_lone_advertisers_prices_solve_bellmans_equation(hasty, monkeypatch):
     monkeypatch.setattr(from_forecast, "_MARKDOWNS", (0,))
     weight, rate, chance = np.array([1.0, 3.0, 8.0]), np.array([40, 18, 6]), 0.5
     market = build_market(
-        "m", "a", "xyz", [0] * 3, range(3), weight=weight, rate=rate, probability=chance, capacity=4
+        "m", "a", "xyz", [0] * 3, range(3), weight=weight, rate=rate, probability=chance, limits=4
     )
     value, exact = np.zeros(5), []
     for _ in range(6400):  # in continuous time, 100 steps to an arrival
@@ -82,13 +83,13 @@ def test_the_unit_of_weight_does_not_matter(hasty, scale):
 
 
 def test_with_equal_weights_it_declines_nothing_however_high_the_demand(hasty):
-    made = plan(build_market("m", "a", "x", [0], [0], weight=0.1, rate=5000, capacity=3), "price")
-    assert Engine(made).decide([0] * 4).value.tolist() == [0.1, 0.1, 0.1, 0]
+    made = plan(build_market("m", "a", "x", [0], [0], weight=0.1, rate=5000, limits=3), "price")
+    assert play(Engine(made), [0] * 4).value.tolist() == [0.1, 0.1, 0.1, 0]
 
 
 def test_ties_are_drawn_evenly(hasty):
-    market = build_market("m", "abc", "x", range(3), [0] * 3, rate=0, capacity=10**6)
-    edges = Engine(plan(market, "price")).decide([0] * 30_000).edge
+    market = build_market("m", "abc", "x", range(3), [0] * 3, rate=0, limits=10**6)
+    edges = play(Engine(plan(market, "price")), [0] * 30_000).edge
     np.testing.assert_allclose(np.bincount(edges), 10_000, atol=300)
 
 
@@ -108,7 +109,7 @@ def test_prices_are_marked_down_by_the_share_that_earns_most(hasty, monkeypatch)
 def test_a_price_is_read_from_the_table_by_room_traffic_and_volume(gone, volume, units, expected):
     table = np.array([[[8, 6, 4, 2, 0]], [[16, 12, 8, 4, 0]]], dtype=np.float32)
     rule = PriceRule(table, np.array([[0.0, 3, 1]]), np.zeros(0), swing=0.0, horizon=1)
-    graph = build_graph(build_market("m", "a", "x", [0], [0], weight=20, capacity=4))
+    graph = build_graph(build_market("m", "a", "x", [0], [0], weight=20, limits=4))
     quote, room = quote_at(rule, gone, volume), np.array([units * UNIT])
     assert 20 - profit(rule, quote, graph, room, 0, is_listed=False) == pytest.approx(expected)
 

@@ -8,9 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stream_matcher import Plan
+from stream_matcher.market.impressions import Impressions
 from stream_matcher.market.model import Settings, build_market
 from stream_matcher.matching import decisions
-from stream_matcher.matching.bookkeeper import Limits, MarketState
+from stream_matcher.matching.allocator import Allocator
 from stream_matcher.matching.loop import loop
 from stream_matcher.numerics import ahead
 from stream_matcher.planning.planner import plan
@@ -20,6 +21,7 @@ from stream_matcher.service.kafka.reader import Fetched, read_batches
 from stream_matcher.service.worker import warm_up
 from stream_matcher.service.worker.shard.writes import Matches
 from stream_matcher.times import grammar as times
+from tests.deciding import decide
 from tests.service.kafka.test_batches import LOG_APPEND_TIME, PACKERS, frame, record
 from tests.support import ROOT
 
@@ -62,7 +64,7 @@ def sample_plan(**market_settings):
         [0, 0, 1],
         weight=[1e-7, 2, 1 / 3],
         probability=[1, 0.5, 1],
-        capacity=3,
+        limits=3,
         settings=Settings(**market_settings),
     )
     return plan(market, "greedy")
@@ -85,9 +87,9 @@ def test_writing_decisions(parts, max_bytes, transactional):
     matches = Matches()
     for made, drawn in parts:
         names, types, times_ms = map(list, zip(*drawn, strict=True))
-        state = MarketState(made, feedback=transactional, limits=Limits())
-        decided = state.decide_batch(names, types, times_ms, np.array(times_ms) // 900, now_ms=0)
-        matches.add(decided, np.array(times_ms), [])
+        allocator = Allocator(made, feedback=transactional)
+        batch = Impressions.of(types, names, time_ms=times_ms, period=np.array(times_ms) // 900)
+        matches.add(allocator.decide(batch), batch, [])
     cluster = SimpleNamespace(batch_limits={"topic": SimpleNamespace(size_bytes=max_bytes)})
     plain, hot = (writer.Outbox(cluster, transactional=transactional) for _ in range(2))
     with pytest.MonkeyPatch.context() as patch:
@@ -133,6 +135,6 @@ def test_no_stored_plan_needs_code_that_a_worker_s_warm_up_leaves_out():
         ahead.run(job)
     ready = len(loop.decide_all.signatures)
     for path in (ROOT / "tests/formats").glob("*/*.plan"):
-        state = MarketState(Plan.read(path), feedback=True, limits=Limits())
-        state.decide(["id"], [state.plan.market.types[0]], 1_780_000_000_000, 0, now_ms=0)
+        allocator = Allocator(Plan.read(path), feedback=True)
+        decide(allocator, ["id"], [allocator.plan.market.types[0]], 1_780_000_000_000, 0, now_ms=0)
     assert len(loop.decide_all.signatures) == ready

@@ -4,10 +4,11 @@ import sys
 
 import pytest
 
-from stream_matcher.market.events import NO_PERIOD
-from stream_matcher.matching.bookkeeper import Limits, MarketState
+from stream_matcher.market.impressions import NO_PERIOD
+from stream_matcher.matching.allocator import Allocator
 from stream_matcher.matching.rule import UNIT
 from stream_matcher.matching.state.ledger import Overspend
+from tests import deciding
 from tests.service.harness import PATIENCE_S, Site
 from tests.small_markets import tiny_plan
 
@@ -26,24 +27,24 @@ main()
 """
 
 
-def decide(state, ids, periods=NO_PERIOD):
-    return state.decide(list(ids), ["t"] * len(ids), 0, periods, now_ms=0)
+def decide(allocator, ids, periods=NO_PERIOD):
+    return deciding.decide(allocator, list(ids), ["t"] * len(ids), 0, periods, now_ms=0)
 
 
 def test_an_overspend_is_found_though_its_period_ends_in_the_same_batch():
-    state = MarketState(tiny_plan({"a": 0, "b": 1}), feedback=False, limits=Limits())
-    decide(state, "x")
-    state.engine.ledger.room[1] += UNIT
+    allocator = Allocator(tiny_plan({"a": 0, "b": 1}))
+    decide(allocator, "x")
+    allocator.engine.ledger.room[1] += UNIT
     with pytest.raises(Overspend, match=r"market 'tiny' .* advertiser 'b'"):
-        decide(state, "yz", periods=[0, 1])
+        decide(allocator, "yz", periods=[0, 1])
 
 
 def test_an_offer_made_on_false_room_is_not_charged():
-    state = MarketState(tiny_plan({"a": 1}, probability=0.5), feedback=True, limits=Limits())
-    decide(state, "x")
-    state.engine.ledger.room[0] += UNIT
-    assert decide(state, "y")[0].status == "offered"
-    assert [state.settle(name, True).reason for name in "xy"] == [None, "no_capacity"]
+    allocator = Allocator(tiny_plan({"a": 1}, probability=0.5), feedback=True)
+    decide(allocator, "x")
+    allocator.engine.ledger.room[0] += UNIT
+    assert decide(allocator, "y")[0].status == "offered"
+    assert [allocator.settle(name, True).reason for name in "xy"] == [None, "no_capacity"]
 
 
 def test_a_worker_exits_rather_than_commit_an_overspend(broker, tmp_path):

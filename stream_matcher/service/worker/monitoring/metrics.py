@@ -115,22 +115,22 @@ def _counter_samples(name: str, counts: MarketCounts) -> Iterator[Sample]:
 
 
 def _gauge_samples(market: LiveMarket, score: LiveScore | None) -> Iterator[Sample]:
-    if market.state is None:
+    if market.allocator is None:
         return
-    name, plan, ledger = market.name, market.state.plan, market.state.engine.ledger
+    name, plan, ledger = market.name, market.allocator.plan, market.allocator.engine.ledger
     yield Metric.GUARANTEED_RATIO, (name,), plan.floor
     yield Metric.PLAN_AGE_SECONDS, (name,), max(0, now_ms() - market.saved.active_since_ms) / 1000
-    yield Metric.PENDING_OFFERS, (name,), len(market.state.offers)
+    yield Metric.PENDING_OFFERS, (name,), len(market.allocator.offers)
     yield Metric.CAPACITY_USED_RATIO, (name,), taken_share(plan.market, ledger)
     by_advertiser = {
         Metric.ADVERTISER_USED_RATIO: used_share(ledger),
-        Metric.ADVERTISER_PACE_RATIO: pace(market.state.engine),
+        Metric.ADVERTISER_PACE_RATIO: pace(market.allocator.engine),
     }
     for metric, shares in by_advertiser.items():
         for advertiser, index in market.watched.items():
             yield metric, (name, advertiser), None if math.isnan(shares[index]) else shares[index]
     if (
-        scaled_lp_value := market.state.engine.stage.lp_value
+        scaled_lp_value := market.allocator.engine.stage.lp_value
         * int(ledger.clock[POSITION])
         / plan.market.horizon
     ):

@@ -19,7 +19,7 @@ class Snapshot(NamedTuple):
     arrived: Ints
     position: int
     elapsed: float
-    allowance: Ints | None  # under contracts: what may be spent in this period
+    allowance: Ints | None  # what may be spent in this period, unless the limits are plain
 
 
 class Request(NamedTuple):

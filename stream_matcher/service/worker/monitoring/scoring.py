@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 
-from stream_matcher.market.contracts import TOTAL_CAPACITY, UNLIMITED
+from stream_matcher.market.limits import EACH_PERIOD, TOTALS, UNLIMITED
 from stream_matcher.matching.state.ledger import END_MS, PERIOD, POSITION, SERIAL
 from stream_matcher.service.worker.monitoring.scorer import LiveScore, Request, Snapshot
 from stream_matcher.service.worker.monitoring.scorer_process import ScorerProcess
@@ -62,8 +62,8 @@ class Scoring:
     def _markets_to_score(self) -> list[LiveMarket]:
         stamps = {}
         for name, market in self._table.items():
-            if market.state and (ledger := market.state.engine.ledger).clock[SERIAL]:
-                plan_hash = market.state.plan.hash
+            if market.allocator and (ledger := market.allocator.engine.ledger).clock[SERIAL]:
+                plan_hash = market.allocator.plan.hash
                 stamps[name] = (plan_hash, ledger.clock.tobytes(), ledger.value[0])
         changed = [name for name, stamp in stamps.items() if self._scored_at.get(name) != stamp]
         self._scored_at = dict(stamps)
@@ -71,7 +71,9 @@ class Scoring:
         return [self._table[name] for name in changed]
 
     def _request(self, markets: list[LiveMarket]) -> Request:
-        in_use = {m.state.plan.hash: m.state.plan for m in self._table.values() if m.state}
+        in_use = {
+            m.allocator.plan.hash: m.allocator.plan for m in self._table.values() if m.allocator
+        }
         snapshots = list(map(_snapshot, markets))
         new = {snapshot.plan_hash for snapshot in snapshots} - self._sent
         obsolete = self._sent - in_use.keys()
@@ -81,21 +83,21 @@ class Scoring:
 
 
 def _snapshot(market: LiveMarket) -> Snapshot:
-    assert market.state is not None
-    ledger = market.state.engine.ledger
+    assert market.allocator is not None
+    ledger = market.allocator.engine.ledger
     start_ms, end_ms, position = ledger.clock[[PERIOD, END_MS, POSITION]].tolist()
     is_timed = end_ms > 0 and market.latest_ms >= start_ms
     elapsed = (market.latest_ms - start_ms) / (end_ms - start_ms) if is_timed else -1.0
     allowance = None
-    if market.state.plan.market.contracts:
+    if not market.allocator.plan.market.limits.is_plain:
         allowance, used = ledger.by_limit(ledger.allowance.copy()), ledger.by_limit(ledger.used)
-        earlier = used[TOTAL_CAPACITY:] - used[:TOTAL_CAPACITY]
-        totals = allowance[TOTAL_CAPACITY:]
+        earlier = used[TOTALS] - used[EACH_PERIOD]
+        totals = allowance[TOTALS]
         totals[:] = np.where(totals == UNLIMITED, totals, (totals - earlier).clip(0))
     # The ledger does not count the types that the forecast lacked, so their value is left out too.
     value = float(ledger.value[0] - ledger.value[1:].sum())
     return Snapshot(
-        market.state.plan.hash, value, ledger.arrived.copy(), position, elapsed, allowance
+        market.allocator.plan.hash, value, ledger.arrived.copy(), position, elapsed, allowance
     )
 
 

@@ -1,27 +1,20 @@
-"""An entry of the table: a market's state, and how much of it the changelog has."""
+"""An entry of the table: a market's saved state, and the allocator that decides against it."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import UTC, tzinfo
 from functools import cached_property
-from zoneinfo import ZoneInfo
+from typing import Self
 
 import numpy as np
 
-from stream_matcher.matching.bookkeeper import MarketState
+from stream_matcher.matching.allocator import Allocator
 from stream_matcher.matching.plan.model import format_version
 from stream_matcher.matching.progress import largest_advertisers
 from stream_matcher.matching.results import COUNTER_CELLS
-from stream_matcher.matching.state.ledger import CLOCK_CELLS, END_MS, PERIOD, POSITION, SERIAL
+from stream_matcher.matching.state.ledger import END_MS, PERIOD, POSITION, SERIAL
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.service.formats.wire import Publication
 from stream_matcher.service.worker.shard.storage.changelog import (
-    Change,
-    KeptAccounts,
     SavedMarket,
-    cell_changes,
-    id_changes,
-    offer_changes,
 )
 from stream_matcher.service.worker.shard.writes import MarketCounters
 from stream_matcher.times.grammar import format_time
@@ -41,32 +34,46 @@ class MarketSummary:
 
 
 class LiveMarket:
-    """`state` is `None` while the plan cannot be loaded. What is saved then waits for a new one."""
+    """`allocator` is None while the plan cannot be loaded. The state then waits for a new one."""
 
-    def __init__(self, saved: SavedMarket, state: MarketState | None) -> None:
+    def __init__(self, saved: SavedMarket, allocator: Allocator | None) -> None:
         self.name = saved.publication.market
         self.saved = saved
-        self.state = state
+        self.allocator = allocator
         self.latest_ms = 0  # the time of the last impression
-        self.zone: tzinfo = ZoneInfo(state.plan.market.settings.timezone) if state else UTC
-        if state is not None:
-            state.engine.cells[:] = saved.cells
-            state.offers, state.departed = saved.offers, saved.departed
-            state.engine.recent_ids, state.accounts = saved.recent_ids, saved.accounts
+        if allocator is not None:
+            allocator.engine.resume(saved.state)
+
+    @classmethod
+    def start(cls, publication: Publication, fresh: Allocator, old: "LiveMarket | None") -> Self:
+        """The market under a newly published plan. `fresh` has seen no impression."""
+        since_ms = publication.published_ms
+        if old is not None and old.saved.publication.plan_hash == publication.plan_hash:
+            since_ms = old.saved.active_since_ms
+            fresh = old.allocator or fresh
+            fresh.engine.resume(old.saved.state)
+        elif old is not None and old.allocator is not None:
+            fresh.continue_from(old.allocator)
+        elif old is not None:
+            fresh.continue_from_lost_plan(old.saved.state)
+        return cls(
+            SavedMarket(publication, since_ms, format_version(fresh.plan), fresh.state), fresh
+        )
 
     @cached_property
     def watched(self) -> dict[str, int]:
         """The advertisers that have metrics of their own, with their indices."""
-        if self.state is None:
+        if self.allocator is None:
             return {}
-        market = self.state.plan.market
+        market = self.allocator.plan.market
         return {market.advertisers[index]: index for index in largest_advertisers(market).tolist()}
 
     def summary(self) -> MarketSummary:
-        if self.state is None:
+        pending_offers = len(self.saved.state.offers)
+        if self.allocator is None:
             plan_hash = self.saved.publication.plan_hash
-            return MarketSummary(plan_hash, None, None, 0, 0.0, {}, len(self.saved.offers))
-        plan, ledger = self.state.plan, self.state.engine.ledger
+            return MarketSummary(plan_hash, None, None, 0, 0.0, {}, pending_offers)
+        plan, ledger = self.allocator.plan, self.allocator.engine.ledger
         period: int | str | None = int(ledger.clock[PERIOD]) if ledger.clock[SERIAL] else None
         if ledger.clock[END_MS] > 0:
             period = format_time(int(ledger.clock[PERIOD]), plan.market.settings.timezone)
@@ -78,13 +85,13 @@ class LiveMarket:
             impressions=int(ledger.clock[POSITION]),
             value=float(ledger.value[0]),
             spent={plan.market.advertisers[index]: int(ledger.spent[index]) for index in spenders},
-            pending_offers=len(self.state.offers),
+            pending_offers=pending_offers,
         )
 
     def take_counters(self) -> MarketCounters:
         """What the engine has counted since the last call."""
-        assert self.state is not None
-        counters = self.state.engine.counters
+        assert self.allocator is not None
+        counters = self.allocator.engine.counters
         taken = MarketCounters(self.name, counters[self._counted], self.watched)
         counters[self._counted] = 0
         return taken
@@ -94,52 +101,3 @@ class LiveMarket:
         return np.array(
             [*range(COUNTER_CELLS), *(COUNTER_CELLS + n for n in self.watched.values())]
         )
-
-    @classmethod
-    def start(
-        cls, publication: Publication, fresh: MarketState, old: "LiveMarket | None"
-    ) -> "LiveMarket":
-        """The market under a newly published plan. `fresh` has seen no impression."""
-        since_ms = publication.published_ms
-        if old is not None and old.saved.publication.plan_hash == publication.plan_hash:
-            since_ms = old.saved.active_since_ms
-            fresh = old.state or cls(old.saved, fresh).state or fresh
-        elif old is not None and old.state is not None:
-            fresh.continue_from(old.state)
-        elif old is not None:
-            clock = old.saved.cells[:CLOCK_CELLS]
-            fresh.continue_from_lost_plan(clock, old.saved.offers, old.saved.recent_ids)
-            fresh.accounts = {
-                name: account
-                for name, account in old.saved.accounts.items()
-                if name not in fresh.plan.market.advertiser_index
-            }
-        fresh.offers.journal.clear()  # the caller saves the whole market
-        saved = SavedMarket(
-            publication=publication,
-            active_since_ms=since_ms,
-            cells=fresh.engine.cells.copy(),
-            offers=fresh.offers,
-            departed=fresh.departed,
-            recent_ids=fresh.engine.recent_ids,
-            accounts=fresh.accounts,
-            plan_version=format_version(fresh.plan),
-        )
-        return cls(saved, fresh)
-
-    def new_changes(self) -> Iterator[Change]:
-        """What has changed since the last call. If its transaction fails, the entry is dropped."""
-        if self.state is None:
-            return
-        cells, journal = self.state.engine.cells, self.state.offers.journal
-        moved = (cells != self.saved.cells).nonzero()[0]
-        self.saved.cells[moved] = cells[moved]
-        yield from cell_changes(self.name, cells, moved)
-        if journal:
-            self.state.offers.journal = []
-            yield from offer_changes(self.name, journal)
-        if names := self.state.changed_accounts:
-            self.state.changed_accounts = set()
-            yield KeptAccounts(self.name, {name: self.state.accounts[name] for name in names})
-        if recent := self.saved.recent_ids:
-            yield from id_changes(self.name, recent, recent.take_unsaved())

@@ -113,15 +113,17 @@ class ShardRunner:
             self._witness.close()
             self._witness = None
             left = shard.leave_table()
-            self._known_plans |= {m.saved.publication.id: m.state.plan for m in left if m.state}
+            self._known_plans |= {
+                m.saved.publication.id: m.allocator.plan for m in left if m.allocator
+            }
 
     async def _restore(self, shard: Shard, saved: SavedShard, plans: PlanLoader) -> None:
         for market in saved.markets.values():
-            state = await plans.load(
+            allocator = await plans.load(
                 market.publication, self._known_plans.get(market.publication.id)
             )
-            self._context.counters.refused_plans += state is None
-            shard.add(LiveMarket(market, state))
+            self._context.counters.refused_plans += allocator is None
+            shard.add(LiveMarket(market, allocator))
             self._heartbeat.beat_recovering()
         self._known_plans.clear()
         self._context.counters.recoveries += 1

@@ -3,25 +3,26 @@
 import logging
 from collections.abc import Iterable, MutableMapping
 from dataclasses import dataclass
-from datetime import UTC, tzinfo
+
+import numpy as np
 
 from stream_matcher.market.events import REPLAY_PREFIX, Decision
-from stream_matcher.market.targeting import Targeting
-from stream_matcher.matching.bookkeeper import MarketState
-from stream_matcher.matching.decisions import Decisions
-from stream_matcher.matching.results import COUNT_RESULTS, TOO_FAR_AHEAD, UNKNOWN_TYPE
+from stream_matcher.market.impressions import Impressions
+from stream_matcher.market.model import Market
+from stream_matcher.matching.allocator import Allocator
+from stream_matcher.matching.results import TOO_FAR_AHEAD
 from stream_matcher.service.formats import wire
 from stream_matcher.service.formats.guidance import record_keys
 from stream_matcher.service.worker.settings import WorkerSettings
 from stream_matcher.service.worker.shard.intake.intake import (
-    ImpressionBatch,
     Intake,
+    Received,
     ReportedOutcome,
 )
 from stream_matcher.service.worker.shard.intake.merging import Merger
 from stream_matcher.service.worker.shard.live_market import LiveMarket
 from stream_matcher.service.worker.shard.storage.changelog import Change, Checkpoint, Retired
-from stream_matcher.service.worker.shard.unknown_types import UnknownTypes
+from stream_matcher.service.worker.shard.unknown_types import UnknownTypeWatch
 from stream_matcher.service.worker.shard.writes import Writes
 
 log = logging.getLogger(__name__)
@@ -34,7 +35,7 @@ class RoutedRecord:
     offset: int
     size_bytes: int
     message: wire.Routed
-    loaded: MarketState | None = None  # for a `Switch`, unless its plan was refused
+    loaded: Allocator | None = None  # for a `Switch`, unless its plan was refused
 
 
 class Shard:
@@ -50,8 +51,8 @@ class Shard:
         self._loss = checkpoint.loss
         self._read_offset = checkpoint.read_offset
         self.merger = Merger(checkpoint.released)
-        self._intake = Intake(self._zone_of, self._targeting_of, settings.max_time_ahead_s)
-        self._unknown_types = UnknownTypes()
+        self._intake = Intake(self._market_of, settings.max_time_ahead_s)
+        self._unknown_types = UnknownTypeWatch()
         self._touched: dict[str, LiveMarket] = {}
         self._with_offers: set[str] = set()
 
@@ -62,7 +63,7 @@ class Shard:
     def add(self, market: LiveMarket) -> None:
         self._table[market.name] = market
         self.names.add(market.name)
-        if market.saved.offers:
+        if market.saved.state.offers:
             self._with_offers.add(market.name)
 
     def leave_table(self) -> list[LiveMarket]:
@@ -125,10 +126,10 @@ class Shard:
         early = self._settle(outcomes, writes)
         self._expire(expiry_ms, writes)
         if impressions := [pack for pack in packs if not pack.source.is_outcomes]:
-            arrivals = self._intake.arrivals(impressions, writes.dead_letters)
-            writes.timestamps_ms.append(arrivals.timestamps_ms.copy())
-            for name, span in arrivals.spans:
-                self._decide(name, arrivals, span, now_ms, writes)
+            for name, received in self._intake.impressions(
+                impressions, writes.dead_letters
+            ).items():
+                self._decide(name, received, now_ms, writes)
         for outcome in self._settle(early, writes):  # it may share a batch with its impression
             has_plan = outcome.market in self.names
             writes.ignored_outcomes[outcome.market if has_plan else ""] += 1
@@ -136,39 +137,28 @@ class Shard:
                 writes.dead_letters.append(outcome.without_plan())
         self._save_touched(writes)
 
-    def _decide(
-        self, name: str, arrivals: ImpressionBatch, span: slice, now_ms: int, writes: Writes
-    ) -> None:
-        ids, types, times_ms = arrivals.ids[span], arrivals.types[span], arrivals.times_ms[span]
-        headers = arrivals.headers[span]
-        market = self._table.get(name)
-        decisions: Decisions | list[Decision]
-        if market is None or market.state is None or self._loss.may_be_decided_already(name):
-            decisions = [_without_plan(name, *pair) for pair in zip(ids, types, strict=True)]
-            writes.without_plan += len(decisions)
-        else:
-            self._touched[name], market.latest_ms = market, int(times_ms[-1])
-            if name in self._loss.markets:
-                newest_ms = int(max(times_ms.max(), arrivals.timestamps_ms[span].max()))
-                self._loss.forfeit(market.state, newest_ms, int(arrivals.periods[span.start]))
-            decisions = market.state.decide_batch(
-                ids, types, times_ms, arrivals.periods[span], now_ms, arrivals.has_id[span]
-            )
-            results = market.state.engine.counters[COUNT_RESULTS:]
-            self._unknown_types.note(
-                market.state.plan.market, decisions, int(results[UNKNOWN_TYPE]), now_ms
-            )
-            if results[TOO_FAR_AHEAD]:
-                cause = (
-                    f"`period` is over {self._settings.max_period_jump} ahead of the current one"
-                )
-                kept = [row for row, decision in enumerate(decisions) if decision.position != -1]
-                for row in sorted(set(range(len(ids))).difference(kept)):
-                    writes.dead_letters.append(arrivals.dead_letter(span.start + row, cause))
-                decisions, times_ms = [d for d in decisions if d.position != -1], times_ms[kept]
-                headers = headers and [headers[row] for row in kept]
-        made = writes.replayed if name.startswith(REPLAY_PREFIX) else writes.live
-        made.add(decisions, times_ms, headers)
+    def _decide(self, name: str, received: Received, now_ms: int, writes: Writes) -> None:
+        market, impressions = self._table.get(name), received.impressions
+        matches = writes.replayed if name.startswith(REPLAY_PREFIX) else writes.live
+        writes.timestamps_ms.append(received.timestamps_ms.copy())
+        if market is None or market.allocator is None or self._loss.may_be_decided_already(name):
+            matches.add(_without_plan(name, impressions), impressions, received.headers)
+            writes.without_plan += len(impressions)
+            return
+        self._touched[name], market.latest_ms = market, int(impressions.times_ms[-1])
+        if name in self._loss.markets:
+            newest_ms = int(max(impressions.times_ms.max(), received.timestamps_ms.max()))
+            self._loss.forfeit(market.allocator, newest_ms, int(impressions.periods[0]))
+
+        decisions = market.allocator.decide(impressions, now_ms)
+
+        self._unknown_types.note(market.allocator.plan.market, decisions, now_ms)
+        if (is_refused := decisions.result == TOO_FAR_AHEAD).any():
+            cause = f"`period` is over {self._settings.max_period_jump} ahead of the current one"
+            refused, kept = np.flatnonzero(is_refused).tolist(), np.flatnonzero(~is_refused)
+            writes.dead_letters += [received.dead_letter(row, cause) for row in refused]
+            decisions, received = decisions[kept], received[kept]
+        matches.add(decisions, received.impressions, received.headers)
 
     def _settle(self, outcomes: Iterable[ReportedOutcome], writes: Writes) -> list[ReportedOutcome]:
         """Returns the outcomes that found no open offer."""
@@ -176,7 +166,7 @@ class Shard:
         for outcome in outcomes:
             market = self._table.get(outcome.market)
             settlement = (
-                market and market.state and market.state.settle(outcome.id, outcome.success)
+                market and market.allocator and market.allocator.settle(outcome.id, outcome.success)
             )
             if market and settlement:
                 self._touched[market.name] = market
@@ -188,20 +178,21 @@ class Shard:
     def _expire(self, expiry_ms: int, writes: Writes) -> None:
         for name in self._with_offers:
             market = self._table[name]
-            if market.state and (expired := market.state.expire(expiry_ms)):
+            if market.allocator and (expired := market.allocator.expire(expiry_ms)):
                 self._touched[name] = market
                 writes.settlements += expired
 
     def _save_touched(self, writes: Writes) -> None:
         for name, market in self._touched.items():
-            assert market.state is not None
-            writes.changes += market.new_changes()
+            writes.changes += market.saved.new_changes()
             writes.market_counters.append(market.take_counters())
-            (self._with_offers.add if market.state.offers else self._with_offers.discard)(name)
+            (self._with_offers.add if market.saved.state.offers else self._with_offers.discard)(
+                name
+            )
         self._touched.clear()
 
     def _switch(
-        self, publication: wire.Publication, fresh: MarketState | None, writes: Writes
+        self, publication: wire.Publication, fresh: Allocator | None, writes: Writes
     ) -> None:
         old = self._table.get(publication.market)
         if old is not None and old.saved.publication.id == publication.id:
@@ -232,21 +223,18 @@ class Shard:
         self._with_offers.discard(name)
         self._unknown_types.forget(name)
         saved = self._table.pop(name).saved
-        writes.settlements += [offer.missed("retired") for offer in saved.offers]
+        writes.settlements += [offer.missed("retired") for offer in saved.state.offers]
         writes.changes.append(Retired(name))
         writes.obsolete_keys += record_keys(saved.publication)
         log.info("%r is retired", name)
 
-    def _targeting_of(self, name: str) -> Targeting | None:
+    def _market_of(self, name: str) -> Market | None:
         market = self._table.get(name)
-        return market.state.plan.market.targeting if market and market.state else None
-
-    def _zone_of(self, name: str) -> tzinfo:
-        market = self._table.get(name)
-        return market.zone if market else UTC
+        return market.allocator.plan.market if market and market.allocator else None
 
 
-def _without_plan(market: str, impression_id: str, type_name: str) -> Decision:
-    return Decision(
-        impression_id, market, type_name, None, None, "unmatched", None, 0.0, None, "no_plan"
-    )
+def _without_plan(market: str, impressions: Impressions) -> list[Decision]:
+    return [
+        Decision(own_id, market, own_type, None, None, "unmatched", None, 0.0, None, "no_plan")
+        for own_id, own_type in zip(impressions.ids, impressions.types, strict=True)
+    ]

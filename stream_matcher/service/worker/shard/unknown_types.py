@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from stream_matcher.market.model import Market
 from stream_matcher.matching.decisions import Decisions
+from stream_matcher.matching.results import UNKNOWN_TYPE
 
 log = logging.getLogger(__name__)
 
@@ -21,14 +22,14 @@ class _Recent:
     quiet_until_ms: int = 0
 
 
-class UnknownTypes:
+class UnknownTypeWatch:
     """Keeps a few numbers for each market that has a plan, and none of the types."""
 
     def __init__(self) -> None:
         self._markets: defaultdict[str, _Recent] = defaultdict(_Recent)
 
-    def note(self, market: Market, decisions: Decisions, unknown: int, now_ms: int) -> None:
-        """Count a batch of a market's decisions, of which `unknown` had an unknown type."""
+    def note(self, market: Market, decisions: Decisions, now_ms: int) -> None:
+        unknown = int((decisions.result == UNKNOWN_TYPE).sum())
         recent = self._markets[market.name]
         kept_share = _RECENT_IMPRESSIONS / max(_RECENT_IMPRESSIONS, recent.impressions)
         recent.impressions = recent.impressions * kept_share + len(decisions)

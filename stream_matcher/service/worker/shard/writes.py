@@ -11,16 +11,17 @@ import numpy as np
 
 from stream_matcher.limits import MAX_PASSED_HEADER_BYTES
 from stream_matcher.market.events import Decision
+from stream_matcher.market.impressions import Impressions
 from stream_matcher.matching.decisions import Decisions
 from stream_matcher.numerics.arrays import Bytes, Floats, Ints
 from stream_matcher.numerics.compiled import kernel
-from stream_matcher.service import topics
+from stream_matcher.service.formats.kept_fields import TIME_HEADER, number_headers
 from stream_matcher.service.kafka.columns import Spans
 from stream_matcher.service.kafka.writer import Headers
 from stream_matcher.service.worker.shard.intake.dead_letters import DeadLetter, encode_dead_letter
 from stream_matcher.service.worker.shard.storage.changelog import Change
 
-_TIME_HEADER = np.frombuffer(topics.TIME_HEADER.encode(), np.uint8)
+_TIME_HEADER = np.frombuffer(TIME_HEADER.encode(), np.uint8)
 _BEFORE_ID = len('{"id":"')
 
 _encode, _encode_lines = msgspec.json.Encoder().encode, msgspec.json.Encoder().encode_lines
@@ -57,11 +58,13 @@ class Matches:
         return chain.from_iterable(self.parts)
 
     def add(
-        self, decisions: Decisions | list[Decision], times_ms: Ints, passed: list[Headers]
+        self, decisions: Decisions | list[Decision], impressions: Impressions, passed: list[Headers]
     ) -> None:
         self.passed_headers.update(enumerate(passed, self._count))
+        for row, header in number_headers(impressions, first_row=self._count):
+            self.passed_headers[row] = [header, *self.passed_headers.get(row, [])]
         self.parts.append(decisions)
-        self.times_ms.append(times_ms)
+        self.times_ms.append(impressions.times_ms)
         self._count += len(decisions)
 
     def clear(self) -> None:
@@ -83,9 +86,7 @@ class Matches:
 
     def records(self, max_bytes: int) -> Records:
         times_ms = [time_ms for part in self.times_ms for time_ms in part.tolist()]
-        by_time: dict[int, Headers] = {
-            ms: [(topics.TIME_HEADER, b"%d" % ms)] for ms in set(times_ms)
-        }
+        by_time: dict[int, Headers] = {ms: [(TIME_HEADER, b"%d" % ms)] for ms in set(times_ms)}
         headers = list(map(by_time.__getitem__, times_ms))
         room_bytes = max_bytes // 2  # the rest is the decision's
         always_fit = room_bytes >= MAX_PASSED_HEADER_BYTES

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from stream_matcher.market.events import NO_PERIOD
-from stream_matcher.matching.bookkeeper import Limits, MarketState
+from stream_matcher.market.impressions import NO_PERIOD
+from stream_matcher.matching.allocator import Allocator
 from stream_matcher.service.formats.wire import Publication
 from stream_matcher.service.worker.shard.live_market import LiveMarket
 from stream_matcher.service.worker.shard.storage.changelog import (
@@ -12,13 +12,14 @@ from stream_matcher.service.worker.shard.storage.changelog import (
     SavedShard,
     encode_changes,
 )
+from tests.deciding import decide
 from tests.small_markets import HOUR_MS, tiny_plan
 
 MAX_RECORD_BYTES = 5000
 
 
 def fresh(plan):
-    return MarketState(plan, feedback=False, limits=Limits())
+    return Allocator(plan)
 
 
 class SavedAsItGoes:
@@ -42,8 +43,10 @@ class SavedAsItGoes:
 
     def decide(self, ids, times_ms=0):
         names = list(map(str, ids))
-        decisions = self.live.state.decide(names, ["t"] * len(names), times_ms, NO_PERIOD, now_ms=0)
-        self.committed_bytes = self.commit(self.live.new_changes())
+        decisions = decide(
+            self.live.allocator, names, ["t"] * len(names), times_ms, NO_PERIOD, now_ms=0
+        )
+        self.committed_bytes = self.commit(self.live.saved.new_changes())
         return [decision.reason == "duplicate" for decision in decisions]
 
     def snapshot(self, is_trimmed):

@@ -1,5 +1,6 @@
-from stream_matcher.market.events import Decision
-from stream_matcher.service.worker.shard.unknown_types import UnknownTypes
+from stream_matcher.market.impressions import Impressions
+from stream_matcher.matching.allocator import Allocator
+from stream_matcher.service.worker.shard.unknown_types import UnknownTypeWatch
 from tests.service.in_process import decide
 from tests.small_markets import tiny_plan
 
@@ -15,15 +16,14 @@ def test_the_type_of_an_envelope_is_logged_with_the_option_that_mends_it(caplog)
 
 
 def test_it_warns_now_and_then_while_most_recent_types_are_unknown(caplog):
-    watch = UnknownTypes()
-    known = Decision("i", "tiny", "t", 0, 0, "unmatched", None, 0, "plan", "no_capacity")
-    unknown = Decision("i", "tiny", "odd", 0, 0, "unmatched", None, 0, "plan", "unknown_type")
+    watch = UnknownTypeWatch()
 
     def minutes_with_a_warning(minutes, unknown_count):
-        decisions = [unknown] * unknown_count + [known] * (1000 - unknown_count)
+        types = ["odd"] * unknown_count + ["t"] * (1000 - unknown_count)
+        decisions = Allocator(PLAN).decide(Impressions.of(types, ids=types))
         for minute in minutes:
             caplog.clear()
-            watch.note(PLAN.market, decisions, unknown_count, now_ms=minute * 60_000)
+            watch.note(PLAN.market, decisions, now_ms=minute * 60_000)
             if caplog.records:
                 yield minute
 

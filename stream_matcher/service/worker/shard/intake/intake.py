@@ -1,33 +1,37 @@
 """Reads the records of packs as impressions and outcomes. The rest become dead letters."""
 
-from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import tzinfo
+from datetime import UTC
 from itertools import chain, pairwise
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
+from zoneinfo import ZoneInfo
 
 import msgspec
 import numpy as np
 
-from stream_matcher.market.events import NO_PERIOD, REPLAY_PREFIX, Impression, Outcome
-from stream_matcher.market.targeting import Targeting
+from stream_matcher.logs.mapping import JoinedImpression
+from stream_matcher.market.events import REPLAY_PREFIX, Outcome
+from stream_matcher.market.impressions import NO_PERIOD, Impression, Impressions, optional_numbers
+from stream_matcher.market.model import Market
 from stream_matcher.numerics.arrays import Flags, Ints
+from stream_matcher.numerics.coded import pick
 from stream_matcher.service.formats.wire import Pack
 from stream_matcher.service.kafka.writer import Headers
-from stream_matcher.service.worker.shard.intake.attributes import fill_in_types
+from stream_matcher.service.worker.shard.intake.attributes import read_types
 from stream_matcher.service.worker.shard.intake.dead_letters import DeadLetter, dead_letter
 from stream_matcher.service.worker.shard.intake.event_times import read_times
 from stream_matcher.service.worker.shard.intake.merging import merge_order
 
-Event = TypeVar("Event", Impression, Outcome)
+Event = TypeVar("Event", JoinedImpression, Outcome)
 
-_decode_impression = msgspec.json.Decoder(Impression).decode
+_decode_impression = msgspec.json.Decoder(JoinedImpression).decode
 _decode_outcome = msgspec.json.Decoder(Outcome).decode
-_UNREADABLE = Impression(type="", id="")
+_UNREADABLE = JoinedImpression(type="", id="")
 
-# The rows of `ImpressionBatch.numbers`.
-_TIME_MS, _PERIOD, _HAS_ID, _TIMESTAMP_MS, _MERGE_MS, _PACK, _ROW, _SOURCE = range(8)
+# The rows of `Received.origins`.
+_ORIGIN_ROWS = 5
+_PACK, _ROW, _SOURCE, _TIMESTAMP_MS, _MERGE_MS = range(_ORIGIN_ROWS)
 
 
 class ReportedOutcome(NamedTuple):
@@ -47,48 +51,33 @@ class ReportedOutcome(NamedTuple):
         return dead_letter(self.pack, self.row, cause)
 
 
-@dataclass(slots=True)
-class ImpressionBatch:
-    """Impressions as columns, in the order to decide them."""
+@dataclass(frozen=True, slots=True)
+class Received:
+    """Impressions, with what their decisions and dead letters need of the records they came in."""
 
-    ids: list[str]
-    types: list[str]
-    headers: list[Headers]  # empty if no impression has one to pass on
-    numbers: Ints
-    spans: list[tuple[str, slice]]  # each market's share of the columns
+    impressions: Impressions
+    headers: list[Headers]  # to pass on. It is empty if no impression has any
+    origins: Ints  # a column for each impression
     packs: list[Pack]
 
-    @property
-    def times_ms(self) -> Ints:
-        return self.numbers[_TIME_MS, :]
-
-    @property
-    def periods(self) -> Ints:
-        return self.numbers[_PERIOD, :]
-
-    @property
-    def has_id(self) -> Flags:
-        """False where the id is made from the record's partition and offset."""
-        return self.numbers[_HAS_ID, :].astype(bool)
+    def __getitem__(self, rows: slice | Ints) -> Self:
+        headers = self.headers and list(pick(self.headers, rows))
+        return type(self)(self.impressions[rows], headers, self.origins[:, rows], self.packs)
 
     @property
     def timestamps_ms(self) -> Ints:
-        return self.numbers[_TIMESTAMP_MS, :]
+        return self.origins[_TIMESTAMP_MS, :]
 
-    def dead_letter(self, index: int, cause: str) -> DeadLetter:
-        pack = self.packs[self.numbers[_PACK, index]]
-        return dead_letter(pack, int(self.numbers[_ROW, index]), cause)
+    def dead_letter(self, row: int, cause: str) -> DeadLetter:
+        pack = self.packs[self.origins[_PACK, row]]
+        return dead_letter(pack, int(self.origins[_ROW, row]), cause)
 
 
 class Intake:
-    def __init__(
-        self,
-        zone_of: Callable[[str], tzinfo],
-        targeting_of: Callable[[str], Targeting | None],
-        max_time_ahead_s: float,
-    ) -> None:
-        self._zone_of = zone_of
-        self._targeting_of = targeting_of
+    """`market_of` gives the market that a name has a plan for, if it has one."""
+
+    def __init__(self, market_of: Callable[[str], Market | None], max_time_ahead_s: float) -> None:
+        self._market_of = market_of
         self._max_ahead_s = max_time_ahead_s
 
     def outcomes(self, pack: Pack, dead: list[DeadLetter]) -> Iterator[ReportedOutcome]:
@@ -100,78 +89,57 @@ class Intake:
             if row not in causes
         )
 
-    def arrivals(self, packs: list[Pack], dead: list[DeadLetter]) -> ImpressionBatch:
-        ids: list[str] = []
-        types: list[str] = []
-        numbers = np.empty((_SOURCE + 1, sum(map(len, packs))), dtype=np.int64)
-        sources: dict[str, int] = {}
-        unreadable = []
-        for index, pack in enumerate(packs):
-            first = len(ids)
-            own = numbers[:, first : first + len(pack)]
-            own[_PACK], own[_SOURCE] = index, sources.setdefault(pack.source.key, len(sources))
-            for row, cause in sorted(self._read(pack, ids, types, own).items()):
-                dead.append(dead_letter(pack, row, cause))
-                unreadable.append(first + row)
+    def impressions(self, packs: list[Pack], dead: list[DeadLetter]) -> dict[str, Received]:
+        """Each market's, in the order to decide them."""
+        parts, unreadable, first = [], [], 0
+        for pack in packs:
+            part, causes = self._read(pack)
+            parts.append(part)
+            dead += [dead_letter(pack, row, causes[row]) for row in sorted(causes)]
+            unreadable += [first + row for row in causes]
+            first += len(pack)
+        received = Received(Impressions.joined(parts), _headers(packs), _origins(packs), packs)
+        return _by_market(received, unreadable)
 
-        markets = list(chain.from_iterable(pack.markets for pack in packs))
-        names, headers = list(set(markets)), _headers(packs)
-        if len(names) == len(sources) == 1 and not unreadable:
-            spans = [(names[0], slice(0, len(ids)))]
-            return ImpressionBatch(ids, types, headers, numbers, spans, packs)
-        code_of = {name: code for code, name in enumerate(names)}
-        codes = np.fromiter(map(code_of.__getitem__, markets), np.int64, len(markets))
-        codes[unreadable] = -1
-        order = _order(codes, numbers, len(sources))[len(unreadable) :]
-        bounds = codes[order].searchsorted(np.arange(len(names) + 1)).tolist()
-        spans = [
-            (n, slice(a, b)) for n, (a, b) in zip(names, pairwise(bounds), strict=True) if a < b
-        ]
-        rows = order.tolist()
-        return ImpressionBatch(
-            ids=[ids[row] for row in rows],
-            types=[types[row] for row in rows],
-            headers=headers and [headers[row] for row in rows],
-            numbers=numbers[:, order],
-            spans=spans,
-            packs=packs,
-        )
+    def _read(self, pack: Pack) -> tuple[Impressions, dict[int, str]]:
+        """A row for each record, and the cause for each row that is no impression."""
+        events, causes = _decode_all(pack, _decode_impression, _UNREADABLE)
+        markets = {name: self._market_of(name) for name in set(pack.markets)}
+        targetings = {
+            name: market.targeting if market else None for name, market in markets.items()
+        }
+        types = read_types(events, pack, targetings, causes)
+        ids, has_id = _ids(events, pack)
+        times_ms = self._times_ms([event.time for event in events], pack, markets, causes)
+        numbers = optional_numbers(events)
+        return Impressions.of(types, ids, has_id=has_id, time_ms=times_ms, **numbers), causes
 
-    def _read(self, pack: Pack, ids: list[str], types: list[str], numbers: Ints) -> dict[int, str]:
-        """Add a pack's impressions to the columns. Returns the cause for each row that is none."""
-        impressions, causes = _decode_all(pack, _decode_impression, _UNREADABLE)
-        own_types = [impression.type for impression in impressions]
-        if not all(own_types):
-            fill_in_types(pack, own_types, self._targeting_of, causes)
-        types += own_types  # type: ignore[arg-type]
-        given = [impression.id for impression in impressions]
-        numbers[_HAS_ID] = True
-        if not all(given):
-            numbers[_HAS_ID] = [name is not None for name in given]
-            partition, offsets = pack.source.partition, pack.offsets.tolist()
-            given = [
-                f"{partition}-{at}" if i is None else i
-                for i, at in zip(given, offsets, strict=True)
-            ]
-        ids += given  # type: ignore[arg-type]
-        periods = [NO_PERIOD if i.period is None else i.period for i in impressions]
-        numbers[_PERIOD] = array("q", periods)  # several times as fast as NumPy takes a list
-        numbers[_TIME_MS] = numbers[_TIMESTAMP_MS] = pack.timestamps_ms
-        numbers[_MERGE_MS], numbers[_ROW] = pack.merge_ms, np.arange(len(pack))
-        self._read_times(pack, [impression.time for impression in impressions], numbers, causes)
-        return causes
-
-    def _read_times(
-        self, pack: Pack, times: list[str | float | None], numbers: Ints, causes: dict[int, str]
-    ) -> None:
-        times_ms = numbers[_TIME_MS]
+    def _times_ms(
+        self,
+        times: list[str | float | None],
+        pack: Pack,
+        markets: Mapping[str, Market | None],
+        causes: dict[int, str],
+    ) -> Ints:
+        times_ms = pack.timestamps_ms
         if times.count(None) < len(times):
-            zones = {market: self._zone_of(market) for market in set(pack.markets)}
-            times_ms[:] = read_times(times, pack, zones, causes)
+            zones = {n: ZoneInfo(m.settings.timezone) if m else UTC for n, m in markets.items()}
+            times_ms = read_times(times, pack, zones, causes)
         for row in np.flatnonzero(times_ms > pack.clock_ms + self._max_ahead_s * 1000).tolist():
             if not pack.markets[row].startswith(REPLAY_PREFIX):  # a log may be of any date
                 cause = f"`time` is over {self._max_ahead_s:g} s ahead of the router's clock"
                 causes.setdefault(row, cause)
+        return times_ms
+
+
+def _ids(events: Sequence[Impression], pack: Pack) -> tuple[list[str], Flags | None]:
+    """One that is left out is made from the record's partition and offset."""
+    given: list[Any] = [event.id for event in events]
+    if all(given):
+        return given, None
+    partition, places = pack.source.partition, zip(given, pack.offsets.tolist(), strict=True)
+    ids = [f"{partition}-{offset}" if own is None else own for own, offset in places]
+    return ids, np.array([own is not None for own in given])
 
 
 def _headers(packs: list[Pack]) -> list[Headers]:
@@ -180,11 +148,36 @@ def _headers(packs: list[Pack]) -> list[Headers]:
     return list(chain.from_iterable(pack.headers or [[]] * len(pack) for pack in packs))
 
 
-def _order(codes: Ints, numbers: Ints, sources: int) -> Ints:
-    if sources == 1:
-        return np.argsort(codes, kind="stable")
-    moments = np.where(numbers[_PERIOD] == NO_PERIOD, numbers[_TIME_MS], numbers[_PERIOD])
-    return merge_order(codes, numbers[_SOURCE], numbers[_MERGE_MS], moments)
+def _origins(packs: list[Pack]) -> Ints:
+    origins, first = np.empty((_ORIGIN_ROWS, sum(map(len, packs))), dtype=np.int64), 0
+    sources: dict[str, int] = {}
+    for index, pack in enumerate(packs):
+        own = origins[:, first : first + len(pack)]
+        own[_PACK], own[_ROW] = index, np.arange(len(pack))
+        own[_SOURCE] = sources.setdefault(pack.source.key, len(sources))
+        own[_TIMESTAMP_MS], own[_MERGE_MS] = pack.timestamps_ms, pack.merge_ms
+        first += len(pack)
+    return origins
+
+
+def _by_market(received: Received, unreadable: list[int]) -> dict[str, Received]:
+    """Parts the rows by market, and merges each market's rows from several sources by time."""
+    markets = list(chain.from_iterable(pack.markets for pack in received.packs))
+    names, sources = list(set(markets)), received.origins[_SOURCE]
+    if len(names) == 1 and not sources.any() and not unreadable:
+        return {names[0]: received}
+    code_of = {name: code for code, name in enumerate(names)}
+    codes = np.fromiter(map(code_of.__getitem__, markets), np.int64, len(markets))
+    codes[unreadable] = -1
+    if sources.any():
+        periods, times_ms = received.impressions.periods, received.impressions.times_ms
+        moments = np.where(periods == NO_PERIOD, times_ms, periods)
+        order = merge_order(codes, sources, received.origins[_MERGE_MS], moments)
+    else:
+        order = np.argsort(codes, kind="stable")
+    bounds = codes[order].searchsorted(np.arange(len(names) + 1)).tolist()
+    spans = zip(names, pairwise(bounds), strict=True)
+    return {name: received[order[first:stop]] for name, (first, stop) in spans if first < stop}
 
 
 def _decode_all(

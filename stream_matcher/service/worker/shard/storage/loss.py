@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import msgspec
 
 from stream_matcher.market.events import REPLAY_PREFIX
-from stream_matcher.matching.bookkeeper import MarketState
+from stream_matcher.matching.allocator import Allocator
 
 log = logging.getLogger(__name__)
 
@@ -48,13 +48,13 @@ class Loss(msgspec.Struct, array_like=True):
             if self.has_unnamed_markets and not market.startswith(REPLAY_PREFIX):
                 self.retired.add(market)
 
-    def forfeit(self, state: MarketState, time_ms: int, period: int) -> None:
+    def forfeit(self, allocator: Allocator, time_ms: int, period: int) -> None:
         """Call it before each batch of one of `markets`, since a new plan may add capacity."""
-        market = state.plan.market.name
+        market = allocator.plan.market.name
         if not self.markets[market]:
-            state.begin_period(min(time_ms, self.noticed_ms), period)
-            self.markets[market] = state.serial
-        if self.markets[market] == state.serial:
-            state.count_as_full()
+            allocator.begin_period(min(time_ms, self.noticed_ms), period)
+            self.markets[market] = allocator.serial
+        if self.markets[market] == allocator.serial:
+            allocator.count_as_full()
         else:
             del self.markets[market]

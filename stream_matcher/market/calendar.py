@@ -1,18 +1,16 @@
-"""The calendar of a market with contracts: who is in flight in a period, and what each may spend.
+"""A market's calendar: who is in flight in a period, and what each may spend.
 
 A total is paced. By the end of the d-th of its flight's D periods, at most d / D of it is spent.
 """
 
-from functools import cache
-
 import numpy as np
 
-from stream_matcher.market.contracts import (
+from stream_matcher.market.limits import (
     CAPACITY,
+    EACH_PERIOD,
     NO_END_MS,
     NO_START_MS,
     UNLIMITED,
-    Contracts,
 )
 from stream_matcher.market.model import Market
 from stream_matcher.numerics.arrays import Flags, Ints
@@ -25,24 +23,21 @@ class Calendar:
     """Periods go by their number here. A market with no flights has just the period 0."""
 
     def __init__(self, market: Market) -> None:
-        self.contracts = contracts = market.contracts or Contracts.unlimited(len(market.capacity))
-        self.turning_points_ms = contracts.turning_points_ms()
-        self._market = market
-        number = cache(self.number)
-        starts, ends = contracts.start_ms.tolist(), contracts.end_ms.tolist()
+        self._limits, self._settings = market.limits, market.settings
         # Each flight's first period, and the first one after it.
-        self.first = np.array([-_NEVER if ms == NO_START_MS else number(ms) for ms in starts])
-        self.stop = np.array([_NEVER if ms == NO_END_MS else number(ms - 1) + 1 for ms in ends])
+        self.first = self._numbers(self._limits.start_ms, NO_START_MS, -_NEVER)
+        self.stop = self._numbers(self._limits.end_ms - 1, NO_END_MS - 1, _NEVER - 1) + 1
+        self.length = np.where(self._limits.has_total, self.stop - self.first, 1)  # to pace over
 
     def number(self, time_ms: int) -> int:
-        settings = self._market.settings
+        settings = self._settings
         if settings.period_ms is None:
             return 0
         return window_number(time_ms, settings.period_ms, settings.timezone)
 
     def window(self, time_ms: int) -> tuple[int, int]:
         """The start and end of the period that holds a time. It needs a period length."""
-        settings = self._market.settings
+        settings = self._settings
         assert settings.period_ms is not None
         return window(time_ms, settings.period_ms, settings.timezone)
 
@@ -61,16 +56,19 @@ class Calendar:
         In a period with no date, nobody is in flight.
         """
         period = 1 - _NEVER if period is None else period
-        contracts = self.contracts
-        limits = np.stack([self._market.capacity, contracts.budget, *self.paced_totals(period)])
-        is_undated = contracts.has_flight & (period == 1 - _NEVER)
-        limits[CAPACITY, is_undated | ~self.is_active(period)] = 0
-        return limits
+        allowance = np.vstack([self._limits.full[EACH_PERIOD], self.paced_totals(period)])
+        is_undated = self._limits.has_flight & (period == 1 - _NEVER)
+        allowance[CAPACITY, is_undated | ~self.is_active(period)] = 0
+        return allowance
 
     def paced_totals(self, period: int) -> Ints:
         """The parts of `total_capacity` and of `total_budget` that are due by the period's end."""
-        totals = np.stack([self.contracts.total_capacity, self.contracts.total_budget])
-        length = np.where(self.contracts.has_total, self.stop - self.first, 1)
+        totals, length = self._limits.totals, self.length
         gone = np.clip(period + 1 - self.first, 0, length)
         each, rest = np.divmod(totals, length)
         return np.where(totals == UNLIMITED, UNLIMITED, each * gone + rest * gone // length)
+
+    def _numbers(self, times_ms: Ints, unset_ms: int, if_unset: int) -> Ints:
+        distinct_ms, which = np.unique(times_ms, return_inverse=True)
+        numbers = [if_unset if ms == unset_ms else self.number(ms) for ms in distinct_ms.tolist()]
+        return np.array(numbers)[which]

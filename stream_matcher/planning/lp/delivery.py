@@ -1,4 +1,4 @@
-"""The most that some periods' impressions could have earned under contracts, by one LP.
+"""The most that some periods' impressions could have earned under all kinds of limit, by one LP.
 
     maximize    Σ w·p·f
     subject to  Σ f ≤ the impressions that came, for each type and stretch of time
@@ -15,13 +15,7 @@ import numpy as np
 import scipy
 
 from stream_matcher.limits import MAX_CAPACITY
-from stream_matcher.market.contracts import (
-    BUDGET,
-    CAPACITY,
-    TOTAL_BUDGET,
-    TOTAL_CAPACITY,
-    UNLIMITED,
-)
+from stream_matcher.market.limits import BUDGET, CAPACITY, TOTAL_BUDGET, TOTAL_CAPACITY, UNLIMITED
 from stream_matcher.market.model import Market
 from stream_matcher.market.money import in_currency
 from stream_matcher.numerics.arrays import Flags, Floats, Ints

@@ -8,12 +8,13 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from stream_matcher import Matcher, plan
-from stream_matcher.market.events import NO_PERIOD
-from stream_matcher.matching.bookkeeper import Limits, MarketState
+from stream_matcher.market.impressions import NO_PERIOD
+from stream_matcher.matching.allocator import Allocator
 from stream_matcher.matching.loop import graph
 from stream_matcher.matching.plan.file import decode_plan, encode_plan
 from stream_matcher.times.grammar import parse_time
 from tests.campaign_sheets import SHEET, sheet_market
+from tests.deciding import decide
 from tests.sheet_audit import SheetAudit, read_sheet
 
 BERLIN = ZoneInfo("Europe/Berlin")
@@ -37,10 +38,12 @@ def planned(policy, backfill=False):
 
 
 def decide_in_batches(made, impressions, size):
-    state, decisions = MarketState(made, feedback=False, limits=Limits()), []
+    allocator, decisions = Allocator(made), []
     for first in range(0, len(impressions), size):
         types, moments = zip(*impressions[first : first + size], strict=True)
-        decisions += state.decide(types, list(types), list(map(parse_time, moments)), NO_PERIOD, 0)
+        decisions += decide(
+            allocator, types, list(types), list(map(parse_time, moments)), NO_PERIOD, 0
+        )
     return decisions
 
 
@@ -148,27 +151,27 @@ def test_matches_from_before_a_budget_count_against_it():
     assert matches(matcher, 10) == 4
 
 
-def offer(state, day, count):
+def offer(allocator, day, count):
     ids, time_ms = [f"{day}-{n}" for n in range(count)], parse_time(f"2026-03-{day}T12:00Z")
-    decisions = state.decide(ids, ["1"] * count, time_ms, NO_PERIOD, now_ms=0)
+    decisions = decide(allocator, ids, ["1"] * count, time_ms, NO_PERIOD, now_ms=0)
     return [decision.id for decision in decisions if decision.status == "offered"]
 
 
 def test_a_pending_offer_holds_its_cost_of_a_total_beyond_its_period():
     made = one_campaign(",6,2026-03-01,2026-03-02", outcomes="0.5")
-    state = MarketState(made, feedback=True, limits=Limits())
-    first, second, third = offer(state, "01", 9)
-    assert len(offer(state, "02", 9)) == 3
-    assert [state.settle(name, True).status for name in (first, second)] == ["matched"] * 2
-    assert offer(state, "02", 9) == []
-    state.settle(third, False)
-    assert len(offer(state, "02", 9)) == 1
+    allocator = Allocator(made, feedback=True)
+    first, second, third = offer(allocator, "01", 9)
+    assert len(offer(allocator, "02", 9)) == 3
+    assert [allocator.settle(name, True).status for name in (first, second)] == ["matched"] * 2
+    assert offer(allocator, "02", 9) == []
+    allocator.settle(third, False)
+    assert len(offer(allocator, "02", 9)) == 1
 
 
 def test_an_offer_that_a_cut_budget_cannot_pay_is_missed_also_after_its_period():
-    old = MarketState(one_campaign("5,,,", outcomes="0.5"), feedback=True, limits=Limits())
+    old = Allocator(one_campaign("5,,,", outcomes="0.5"), feedback=True)
     offers = offer(old, "01", 9)
-    new = MarketState(one_campaign("2,,,", outcomes="0.5"), feedback=True, limits=Limits())
+    new = Allocator(one_campaign("2,,,", outcomes="0.5"), feedback=True)
     new.continue_from(old)
     assert new.settle(offers[0], True).status == "matched"
     offer(new, "02", 1)
@@ -176,9 +179,9 @@ def test_an_offer_that_a_cut_budget_cannot_pay_is_missed_also_after_its_period()
 
 
 def test_lost_spend_counts_as_all_that_was_due():
-    state = MarketState(one_campaign(",40,2026-03-01,2026-03-04"), feedback=False, limits=Limits())
-    state.begin_period(parse_time("2026-03-03T12:00Z"), NO_PERIOD)
-    state.count_as_full()
+    allocator = Allocator(one_campaign(",40,2026-03-01,2026-03-04"))
+    allocator.begin_period(parse_time("2026-03-03T12:00Z"), NO_PERIOD)
+    allocator.count_as_full()
     times_ms = [parse_time(f"2026-03-0{day}T12:00Z") for day in (3, 4) for _ in range(50)]
-    decisions = state.decide([""] * 100, ["1"] * 100, times_ms, NO_PERIOD, now_ms=0)
+    decisions = decide(allocator, [""] * 100, ["1"] * 100, times_ms, NO_PERIOD, now_ms=0)
     assert [d.period[:10] for d in decisions if d.advertiser] == ["2026-03-04"] * 10

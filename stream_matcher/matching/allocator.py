@@ -1,19 +1,17 @@
-"""What one market remembers, through changes of plan: its ledger, open offers and recent ids."""
+"""Decides one market's impressions, settles its offers, and takes over from another plan."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 from itertools import takewhile
 
 import msgspec
 import numpy as np
-from numpy.typing import ArrayLike
 
-from stream_matcher.market.contracts import BUDGET, CAPACITY, TOTAL_CAPACITY, UNLIMITED
 from stream_matcher.market.events import Decision
+from stream_matcher.market.impressions import Impressions
+from stream_matcher.market.limits import BUDGET, CAPACITY, TOTAL_CAPACITY, UNLIMITED
 from stream_matcher.market.money import cost_in_units
-from stream_matcher.matching.carry_over import Accounts, Departed, carry_contracts, carry_matches
+from stream_matcher.matching.carry_over import carry_spend
 from stream_matcher.matching.decisions import Decisions, DecisionWriter
 from stream_matcher.matching.loop.engine import NO_LIMIT, Decided, Engine
 from stream_matcher.matching.plan.model import Plan
@@ -26,75 +24,58 @@ from stream_matcher.matching.results import (
     OFFERED,
 )
 from stream_matcher.matching.rule import UNIT, StatefulRule
-from stream_matcher.matching.state.dedupe import RecentIds
-from stream_matcher.matching.state.ledger import POSITION, SERIAL, reset_room
+from stream_matcher.matching.state.accounts import Accounts
+from stream_matcher.matching.state.ledger import CLOCK_CELLS, POSITION, SERIAL, reset_room
+from stream_matcher.matching.state.market_state import MarketState
 from stream_matcher.matching.state.offers import Leftover, Offer, OfferBook, Settled
-from stream_matcher.numerics.arrays import Flags, Ints
+from stream_matcher.numerics.arrays import Ints
 
 
-@dataclass(frozen=True)
-class Limits:
-    """What a worker allows a market. A replay has no limits."""
+class Allocator:
+    """An `Engine`, with names and with offers. It is a pure state machine: time is an argument.
 
-    max_period_jump: int = NO_LIMIT
-    max_pending_offers: int = NO_LIMIT
+    With `feedback`, an offer waits for its real outcome, and otherwise that is drawn. The two
+    bounds are a worker's. A replay has none.
+    """
 
-
-class MarketState:
-    """A pure state machine: time is always an argument."""
-
-    def __init__(self, plan: Plan, *, feedback: bool, limits: Limits) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        *,
+        feedback: bool = False,
+        max_period_jump: int = NO_LIMIT,
+        max_pending_offers: int = NO_LIMIT,
+    ) -> None:
         self.plan = plan
-        self.offers = OfferBook()
-        self.departed = Departed()
-        self.accounts: Accounts = {}
-        self.changed_accounts: set[str] = set()  # until they are saved
-        self._limits = limits
+        self.engine = Engine(plan, feedback=feedback, max_period_jump=max_period_jump)
+        self._max_pending_offers = max_pending_offers
         self._makes_offers = feedback and not plan.market.is_sure
-        self.engine = Engine(plan, feedback=feedback, max_period_jump=limits.max_period_jump)
         self._writer = DecisionWriter(plan)
+
+    @property
+    def state(self) -> MarketState:
+        return self.engine.state
+
+    @property
+    def offers(self) -> OfferBook:
+        return self.state.offers
 
     @property
     def serial(self) -> int:
         """The number of periods begun so far."""
         return int(self.engine.ledger.clock[SERIAL])
 
-    def decide(
-        self,
-        ids: Sequence[str],
-        types: list[str],
-        times_ms: ArrayLike,
-        periods: ArrayLike,
-        now_ms: int,
-        has_id: Flags | None = None,
-    ) -> list[Decision]:
-        """A decision for each impression. One whose period is too far ahead has position -1.
+    def get_ready(self) -> None:
+        """Do now what the first batch would wait for, which takes a while in a large market."""
+        self.engine.compile()
+        self._writer.encode_plan_texts()
 
-        `has_id` is false where an id is not the impression's own. Offers time out from `now_ms`.
-        """
-        return list(self.decide_batch(ids, types, times_ms, periods, now_ms, has_id))
-
-    def decide_batch(
-        self,
-        ids: Sequence[str],
-        types: list[str],
-        times_ms: ArrayLike,
-        periods: ArrayLike,
-        now_ms: int,
-        has_id: Flags | None = None,
-    ) -> Decisions:
-        """The same decisions, as columns."""
+    def decide(self, impressions: Impressions, now_ms: int = 0) -> Decisions:
+        """A decision for each impression. Offers time out from `now_ms`."""
         has_offers = self._makes_offers or len(self.offers) > 0
         before = (self.serial, self._left()) if has_offers else None
-        decided = self.engine.decide(
-            self.engine.types.indices(types),
-            times_ms=times_ms,
-            periods=periods,
-            ids=ids,
-            has_id=has_id,
-            offers_left=self._limits.max_pending_offers - len(self.offers),
-        )
-        decisions = self._writer.describe(decided, ids, types)
+        decided = self.engine.decide(impressions, self._max_pending_offers - len(self.offers))
+        decisions = self._writer.describe(decided, impressions)
         if before is not None:
             self._open_offers(decided, list(decisions), now_ms)
             if self.serial != before[0]:
@@ -119,43 +100,42 @@ class MarketState:
         due = list(takewhile(lambda offer: offer.offered_ms <= deadline_ms, self.offers))
         return [self._close(offer, reason="timeout") for offer in due]
 
-    def continue_from(self, old: "MarketState") -> None:
+    def continue_from(self, old: "Allocator") -> None:
         """Go on, in mid-period, from where the market stood under another plan."""
-        self.departed = carry_matches(old.engine, old.departed, self.engine)
-        self.accounts = carry_contracts(old.engine, old.accounts, self.engine)
-        self._continue_period(old.engine.ledger.clock, old.offers, old.engine.recent_ids)
+        carry_spend(old.engine, self.engine)
+        self._continue_period(old.state)
+
+    def continue_from_lost_plan(self, old: MarketState) -> None:
+        """Without its plan, a ledger's spend cannot be told apart. So all count as full."""
+        planned, accounts = self.plan.market.advertiser_index, old.accounts.by_advertiser
+        self.state.accounts = Accounts({n: accounts[n] for n in accounts if n not in planned})
+        self._continue_period(old, is_full=bool(old.cells.array[SERIAL]))
 
     def begin_period(self, time_ms: int, period: int) -> None:
         """Before the first impression, open the period that one with these fields would open."""
         trial = Engine(self.plan)
-        trial.decide([0], times_ms=time_ms, periods=period)
+        trial.decide(Impressions.of(self.plan.market.types[:1], time_ms=time_ms, period=period))
         self.engine.ledger.clock[:] = trial.ledger.clock
         self.engine.ledger.clock[POSITION] = 0
 
-    def continue_from_lost_plan(self, clock: Ints, offers: OfferBook, ids: RecentIds) -> None:
-        """Go on from a plan that is lost. Its spend cannot be told apart, so all count as full."""
-        self._continue_period(clock, offers, ids, is_full=bool(clock[SERIAL]))
-
     def count_as_full(self) -> None:
         """Let no advertiser spend any more in this period."""
-        self.continue_from_lost_plan(self.engine.ledger.clock, self.offers, self.engine.recent_ids)
+        self._continue_period(self.state, is_full=bool(self.serial))
 
-    def _continue_period(
-        self, clock: Ints, offers: OfferBook, ids: RecentIds, *, is_full: bool = False
-    ) -> None:
+    def _continue_period(self, old: MarketState, *, is_full: bool = False) -> None:
         engine, ledger = self.engine, self.engine.ledger
         if self.plan.market.settings.dedupe_ms is not None:
-            engine.recent_ids = ids
-        ledger.clock[:] = clock
-        if engine.calendar and clock[SERIAL]:
+            self.state.recent_ids = old.recent_ids
+        ledger.clock[:] = old.cells.array[:CLOCK_CELLS]
+        if self.serial:
             start_ms = engine.period_start_ms
             period = None if start_ms is None else engine.calendar.number(start_ms)
-            ledger.allowance[:] = engine.calendar.allowance(period).ravel()
+            ledger.allowance[:] = engine.calendar.allowance(period).ravel()[: len(ledger.used)]
         if is_full:
             ledger.used[:] = np.where(ledger.allowance == UNLIMITED, 0, ledger.allowance)
         reset_room(ledger)
-        self.offers = offers
-        for offer in offers:
+        self.state.offers = old.offers
+        for offer in self.offers:
             self._hold(offer, 1)
         if isinstance(rule := engine.stage.rule, StatefulRule):
             rule.resume(ledger.rule_state, np.minimum(ledger.spent, self.plan.market.capacity))
@@ -200,14 +180,10 @@ class MarketState:
                 continue
             leftover, index = Leftover(serial, name, 0), market.advertiser_index.get(name)
             if index is not None:
-                is_first = serial == first_serial
-                units = first_left[CAPACITY, index] if is_first else market.capacity[index]
-                leftover.units = int(units) - matches[serial, index]
-                if market.contracts:
-                    funds = (
-                        first_left[BUDGET, index] if is_first else market.contracts.budget[index]
-                    )
-                    leftover.money = int(funds) - money[serial, index]
+                left = first_left if serial == first_serial else market.limits.table
+                leftover.units = int(left[CAPACITY, index]) - matches[serial, index]
+                if not market.limits.is_plain:
+                    leftover.money = int(left[BUDGET, index]) - money[serial, index]
             self.offers.record(leftover)
 
     def _left(self) -> Ints:
@@ -237,12 +213,10 @@ class MarketState:
             ledger.used[at] += amount
         self._hold(msgspec.structs.replace(offer, hold=UNIT), 1)
         counters[COUNT_VALUE] += offer.weight
-        if index is not None:
+        if index is None:
+            self.state.accounts.charge(offer.advertiser, _cost(offer))
+        else:
             counters[COUNTER_CELLS + index] += offer.weight
-        if (account := self.accounts.get(offer.advertiser)) and index is None:
-            account.total_matches += 1
-            account.total_money += _cost(offer)
-            self.changed_accounts.add(offer.advertiser)
         return True
 
     def _close(self, offer: Offer, reason: str | None) -> Decision:
@@ -265,10 +239,10 @@ class MarketState:
         index = market.advertiser_index.get(offer.advertiser)
         if index is None:
             return {}
-        amounts = [1, _cost(offer)] * 2 if market.contracts else [1]
+        amounts = [1, _cost(offer), 1, _cost(offer)]  # of each of `KINDS`
         first = CAPACITY if offer.serial == self.serial else TOTAL_CAPACITY
-        count = len(market.advertisers)
-        return {limit * count + index: amounts[limit] for limit in range(first, len(amounts))}
+        kinds, count = market.limits.table.shape
+        return {kind * count + index: amounts[kind] for kind in range(first, kinds)}
 
 
 def _cost(offer: Offer) -> int:
