@@ -3,7 +3,7 @@
     python -m benchmarks.data [FOLDER]
 
 Times, order, types and the pairs that occur together are real. Weights and capacities are derived,
-from the train part alone. docs/value.md credits the sources.
+from the train part alone. docs/reference/data.md credits the sources.
 """
 
 import argparse

@@ -3,7 +3,7 @@
     STREAM_MATCHER_DATA=FOLDER python -m benchmarks.value [PART]... [--seed N]
 
 The parts are `ratios`, `forecasts`, `planning` and `decisions`; the default is all of them.
-docs/value.md says how to build the folder of real markets.
+docs/reference/data.md says how to build the folder of real markets.
 """
 
 import argparse

@@ -184,7 +184,7 @@ def plan(
 
     References:
         Brubach, Sankararaman, Srinivasan and Xu, *Online Stochastic Matching: New Algorithms and
-        Bounds*, July 2019. docs/algorithms.md relates its sections to the policies.
+        Bounds*, July 2019. docs/explanation/algorithms.md relates its sections to the policies.
 
     Examples:
         >>> made = plan(Market.read("examples/news"), policy="sm")

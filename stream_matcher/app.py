@@ -11,7 +11,7 @@ advertisers. So `route` first moves each to the partition of the routed topic th
 which is called a shard. There `decide` gives it an advertiser, by the market's plan and spend.
 
 One Faust event is a whole batch of records. `faust -A stream_matcher.app worker` runs this app, and
-so does `stream-matcher worker`. docs/faust.md shows how to add a sink, a sensor or a page to it.
+so does `stream-matcher worker`. docs/guides/faust.md shows how to add a sink, a sensor or a page.
 """
 
 from collections.abc import AsyncIterator, Iterable

@@ -1,1 +1,4 @@
-"""The worker against its peers, on one broker in one run. docs/performance.md has the method."""
+"""The worker against its peers, on one broker in one run.
+
+docs/reference/performance.md has the method.
+"""

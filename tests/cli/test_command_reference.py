@@ -10,9 +10,11 @@ from stream_matcher.cli.main import COMMANDS, cli
 from stream_matcher.planning.planner import POLICIES
 from tests.support import ROOT
 
+REFERENCE = ROOT / "docs/reference"
+
 
 def sections(page):
-    _, *parts = re.split(r"^## (.+)\n", (ROOT / "docs" / page).read_text("utf-8"), flags=re.M)
+    _, *parts = re.split(r"^## (.+)\n", (REFERENCE / page).read_text("utf-8"), flags=re.M)
     pairs = zip(parts[::2], parts[1::2], strict=True)
     return {title.lower().replace(" ", "-"): text for title, text in pairs}
 
@@ -27,7 +29,7 @@ def options_of(name):
 
 def text_of(name):
     """A command's section, and the groups of options that it links to."""
-    groups = re.findall(r"\(([\w.]*)#(\w+-options)\)", SECTIONS[name])
+    groups = re.findall(r"\(([\w./]*)#(\w+-options)\)", SECTIONS[name])
     linked = (sections(page or "commands.md")[title] for page, title in groups)
     return "\n".join([SECTIONS[name], *linked])
 
@@ -52,5 +54,5 @@ def test_every_policy_is_named():
 
 def test_the_python_api_is_named():
     methods = [f"Matcher.{name}" for name in vars(stream_matcher.Matcher) if name[0] != "_"]
-    named = set(re.findall(r"^\| `([\w.]+)", (ROOT / "docs/python.md").read_text(), flags=re.M))
+    named = set(re.findall(r"^\| `([\w.]+)", (REFERENCE / "python.md").read_text(), flags=re.M))
     assert named | {name.partition(".")[0] for name in named} >= {*stream_matcher.__all__, *methods}

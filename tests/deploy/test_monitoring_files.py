@@ -86,7 +86,7 @@ def test_each_alert_fires_and_healthy_traffic_is_quiet():
 
 
 def test_each_alert_says_what_to_do_and_is_in_the_manual():
-    manual = (ROOT / "docs/operations.md").read_text()
+    manual = (ROOT / "docs/guides/operations.md").read_text()
     for alert in ALERTS:
         assert alert["annotations"]["action"]
         assert alert["alert"].removeprefix("StreamMatcher") in manual

@@ -1,4 +1,4 @@
-"""The brokers' own settings that matter to the service. docs/kafka.md is tested against them."""
+"""The brokers' own settings that matter to us. docs/reference/kafka.md is tested against them."""
 
 import math
 from collections.abc import Mapping

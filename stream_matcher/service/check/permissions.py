@@ -1,6 +1,6 @@
 """The ACLs that the service needs, and which of them are missing.
 
-Tests hold the table in docs/kafka.md, and this module, to Kafka's own authorizer.
+Tests hold the table in docs/reference/kafka.md, and this module, to Kafka's own authorizer.
 """
 
 from dataclasses import dataclass
@@ -85,7 +85,7 @@ def _check_topic(role: str, name: str, metadata: Metadata) -> list[Finding]:
         findings.append(lacking("Describe", resource, "every command"))
         allowed = frozenset({"DescribeConfigs"})  # which cannot be told until then
     if allowed is None:
-        mend = "Compare the login's rights with those in docs/kafka.md."
+        mend = "Compare the login's rights with those in docs/reference/kafka.md."
         return [Finding(Level.NOTE, resource, "the cluster does not show our permissions", mend)]
     return findings + [
         lacking(right.operation, resource, right.needed_by, right.level)

@@ -60,7 +60,7 @@ async def check_missing_topics(cluster: Cluster, metadata: Metadata) -> list[Fin
 def _cannot_be_made(name: str, failure: KafkaFailure) -> Finding:
     if failure.code == errors.TopicAuthorizationFailedError.errno:
         return lacking("Create", f"topic {name}", "every command as long as the topic is missing")
-    mend = "Or have it made beforehand, as docs/kafka.md describes."
+    mend = "Or have it made beforehand, as docs/reference/kafka.md describes."
     return Finding(Level.PROBLEM, f"topic {name}", str(failure), mend)
 
 
@@ -71,7 +71,7 @@ def _check_shards(routed: str, changelog: str, metadata: Metadata) -> list[Findi
     if shards == stored:
         return []
     fact = f"it has {shards} partitions and {changelog} has {stored}, so no worker will start"
-    mend = "Make both again with one number; see 'More shards' in docs/reliability.md."
+    mend = "Make both again with one number; see 'More shards' in docs/guides/repairs.md."
     return [Finding(Level.PROBLEM, f"topic {routed}", fact, mend)]
 
 

@@ -27,7 +27,7 @@ def count_shards(cluster: Cluster) -> int:
 def changed_layout(connection: Connection, evidence: str) -> LayoutError:
     return LayoutError(
         f"the number of partitions of {connection.name(ROUTED)} was changed: {evidence}. "
-        "Markets would part from their state; see 'More shards' in docs/reliability.md"
+        "Markets would part from their state; see 'More shards' in docs/guides/repairs.md"
     )
 
 

@@ -1,7 +1,7 @@
 """The settings that each topic should have, and what goes wrong without them.
 
 This one table gives new topics their settings, and it is what `check` and a starting worker hold
-existing topics to. The table in docs/kafka.md is tested against it.
+existing topics to. The table in docs/reference/kafka.md is tested against it.
 """
 
 from collections.abc import Callable, Mapping

@@ -1,4 +1,4 @@
-"""Reads the tables of docs/kafka.md, as an administrator would."""
+"""Reads the tables of docs/reference/kafka.md, as an administrator would."""
 
 import re
 
@@ -9,7 +9,7 @@ from tests.support import ROOT
 
 def table(heading):
     """The rows of the first table under a heading, each as its cells by their columns."""
-    text = (ROOT / "docs" / "kafka.md").read_text("utf-8").partition(f"# {heading}\n")[2]
+    text = (ROOT / "docs/reference/kafka.md").read_text("utf-8").partition(f"# {heading}\n")[2]
     lines = re.search(r"(^\|.*\n)+", text, flags=re.M)[0].splitlines()
     header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
     return [dict(zip(header, row, strict=True)) for row in rows]

@@ -116,7 +116,7 @@ def test_the_manual_s_page(site, registry, tmp_path):
     }
     publish, plain_worker, send_and_replay, avro_worker = (
         re.sub("|".join(ours), lambda found: ours[found[0]], code)
-        for _, code in snippets(ROOT / "docs/connecting.md", "bash")
+        for _, code in snippets(ROOT / "docs/guides/connecting.md", "bash")
     )
 
     def run(code):

@@ -112,7 +112,7 @@ class MatcherApp(faust.App):
         if others:
             raise ServiceError(
                 f"{others[0]} needs Faust's own consumer, which this app does not run. "
-                "Put it in an app of its own, or make it a sink: see docs/faust.md"
+                "Put it in an app of its own, or make it a sink: see docs/guides/faust.md"
             )
 
     @contextmanager

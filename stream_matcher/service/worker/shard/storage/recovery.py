@@ -84,7 +84,7 @@ async def _wait_out_open_transactions(cluster: Cluster, number: int) -> None:
             if waited_s > _OPEN_TRANSACTION_PATIENCE_S:
                 raise KafkaFailure(
                     f"{partition}: the transaction at offset {stable} is still open "
-                    "(if it stays so, see 'Hanging transactions' in docs/reliability.md)"
+                    "(if it stays so, see 'Hanging transactions' in docs/guides/repairs.md)"
                 )
             await asyncio.sleep(_RECHECK_S)
 
