@@ -1,9 +1,15 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
 
 from stream_matcher.local import Broker
+
+# Many images of Python forbid bytecode, and uv installs none. Each of the hundreds of processes
+# that the tests start would then compile NumPy, SciPy, Numba and Faust from source, for seconds.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+sys.dont_write_bytecode = False
 
 _KAFKA_FIXTURES = {"broker", "managed", "secured", "stack", "strict"}
 
