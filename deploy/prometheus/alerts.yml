@@ -25,7 +25,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: '{{ $labels.market }} earns {{ printf "%.2f" $value }} of its LP value, under the floor'
+          summary: '{{ $labels.market }} earns {{ printf "%.2f" $value }} of its LP value, under the proved floor'
           action: Look at drift on the dashboard. Then `record`, `estimate` and `plan` again.
 
   - name: stream-matcher

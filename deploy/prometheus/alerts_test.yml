@@ -45,7 +45,7 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, market: news }
             exp_annotations:
-              summary: news earns 0.60 of its LP value, under the floor
+              summary: news earns 0.60 of its LP value, under the proved floor
               action: Look at drift on the dashboard. Then `record`, `estimate` and `plan` again.
 
   - name: Under the floor with periods too long for the short window
