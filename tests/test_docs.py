@@ -9,16 +9,20 @@ import shutil
 import subprocess
 import sys
 import textwrap
+from datetime import UTC, datetime
 
 import pytest
 
+from stream_matcher import limits
 from stream_matcher.cli.main import cli
 from stream_matcher.local.worker import LocalWorker
 from tests.support import ROOT, users_environment
 
 FENCE = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 SERVER_LINE = re.compile(r"^stream-matcher (broker|worker)\b.*$", re.MULTILINE)
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+UNITS = {"KiB": 2**10, "MiB": 2**20, "GiB": 2**30, "million": 10**6, "days": 86_400_000}
 
 
 def snippets(page, *languages):
@@ -77,3 +81,44 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)$", target.read_text().lower(), re.MULTILINE)
             assert anchor in {re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings}
+
+
+def test_the_index_leads_to_every_page():
+    linked = re.findall(r"\]\(([^)#]+)", (DOCS / "README.md").read_text())
+    assert {DOCS / path for path in linked} == set(DOCS.rglob("*.md")) - {DOCS / "README.md"}
+
+
+@for_each(PAGES)
+def test_the_source_files_that_a_page_names_exist(page):
+    text = page.read_text()
+    paths = re.findall(r"(?<=[` ])([\w/]+\.py|\w[\w/]*/(?=`)|tests/[\w/.-]*\w)", text)
+    modules = re.findall(r"python -m ((?:benchmarks|tests)[\w.]*)", text)
+    for path in {*paths} - {"replay/"}:  # which starts a market's name
+        assert (ROOT / path).exists() or (ROOT / "stream_matcher" / path).exists(), path
+    for module in modules:
+        path = ROOT / module.replace(".", "/")
+        assert path.is_dir() or path.with_suffix(".py").exists(), module
+
+
+def test_the_pages_that_the_code_names_exist():
+    folders = ("stream_matcher", "benchmarks", "examples")
+    code = "".join(file.read_text() for name in folders for file in (ROOT / name).rglob("*.py"))
+    named = set(re.findall(r"\bdocs/[\w/-]+\.md", code))
+    assert named
+    assert {path for path in named if not (ROOT / path).exists()} == set()
+
+
+def amount_in(cell):
+    """A limit as the manual writes it, in the unit of its constant."""
+    if year := re.search(r"year (\d+)", cell):
+        return datetime(int(year[1]), 1, 1, tzinfo=UTC).timestamp() * 1000
+    base, power, unit = re.match(r"([\d,]+)(?:<sup>(\d+)</sup>)? ?(\w*)", cell).groups()
+    return int(base.replace(",", "")) ** int(power or 1) * UNITS.get(unit, 1)
+
+
+def test_the_page_of_limits_has_each_constant_and_no_other():
+    page = (DOCS / "reference/limits.md").read_text()
+    rows = re.findall(r"\| ([^|]+) \| `([A-Z_]+)` \|", page)
+    documented = [(name, amount_in(cell)) for cell, name in rows]
+    stated = [(name, value) for name, value in vars(limits).items() if re.match("[A-Z]", name)]
+    assert sorted(documented) == sorted(stated)
