@@ -3,7 +3,6 @@
 import logging
 import re
 from itertools import filterfalse
-from pathlib import Path
 
 from stream_matcher.market.model import Market
 from stream_matcher.market.targeting import SEPARATOR, Targeting
@@ -12,7 +11,7 @@ from stream_matcher.tables.columns import loose_id
 from stream_matcher.tables.lookalikes import column_option, warn_of_lookalikes, words_of
 from stream_matcher.tables.options import LOG_FIELDS
 from stream_matcher.tables.rows import Rows
-from stream_matcher.tables.text import quoted, several
+from stream_matcher.tables.text import Origin, quoted, several
 
 _UNKNOWN_SHARE = 0.1  # of a log's impressions: more than this is likely a mistake
 _MAX_EXAMPLES = 100
@@ -56,8 +55,8 @@ class MarketFilter:
     A log that names only one market is taken whole, since a copy of a market has another name.
     """
 
-    def __init__(self, path: Path, own_name: str, chosen_name: str | None) -> None:
-        self._path = path
+    def __init__(self, origin: Origin, own_name: str, chosen_name: str | None) -> None:
+        self._origin = origin
         self._own_name = own_name
         self._name = chosen_name
         self._is_guess = False
@@ -88,7 +87,7 @@ class MarketFilter:
         if self._skipped:
             logger.warning(
                 "%s: skipped %d of %d rows that are not for %s but for other markets, such as %s",
-                self._path,
+                self._origin,
                 self._skipped,
                 count,
                 quoted(self._name),
@@ -97,7 +96,7 @@ class MarketFilter:
         elif self._is_guess:
             logger.warning(
                 "%s is a log of the market %s, and is read for %s",
-                self._path,
+                self._origin,
                 quoted(self._name),
                 quoted(self._own_name),
             )
@@ -106,8 +105,8 @@ class MarketFilter:
 class UnknownTypes:
     """Warns if many of a log's types are not the market's, or if one is nearly so."""
 
-    def __init__(self, path: Path, market: Market) -> None:
-        self._path = path
+    def __init__(self, origin: Origin, market: Market) -> None:
+        self._origin = origin
         self._market = market
         self._total = 0
         self._unknown = 0
@@ -130,7 +129,7 @@ class UnknownTypes:
             return
         if totals := list(filter(is_total, self._examples)):
             logger.warning(
-                "%s: the types include %s. Remove any row of totals", self._path, several(totals)
+                "%s: the types include %s. Remove any row of totals", self._origin, several(totals)
             )
         known = {loose_id(name): name for name in self._market.types}
         twin = next((name for name in self._examples if loose_id(name) in known), None)
@@ -142,7 +141,7 @@ class UnknownTypes:
             return
         logger.warning(
             "%s: %d of %d impressions have a type that is unknown to the market, such as %s. %s",
-            self._path,
+            self._origin,
             self._unknown,
             self._total,
             quoted(twin or next(iter(self._examples))),

@@ -25,6 +25,7 @@ from stream_matcher.numerics.arrays import Ints
 from stream_matcher.tables.cells.dates import TimeReader
 from stream_matcher.tables.cells.numbers import NumberReader, parse_number, usual_mark
 from stream_matcher.tables.columns import Wanted
+from stream_matcher.tables.formats.memory import InMemory, MemoryTable
 from stream_matcher.tables.formats.sources import read_rows
 from stream_matcher.tables.options import DETECT, LOG_FIELDS, FileOptions
 from stream_matcher.tables.rows import Cell, Rows
@@ -38,33 +39,35 @@ logger = logging.getLogger(__name__)
 
 
 def read_log(
-    path: str | PathLike[str],
+    log: str | PathLike[str] | InMemory,
     market: Market,
     options: FileOptions = DETECT,
     progress: Progress | None = None,
     *,
     keep_counts: bool = False,
 ) -> Iterator[Impressions]:
-    """Yield a market's impressions from a log in any format. No batch is empty.
+    """Yield a market's impressions from a file, from dicts or from a data frame. No batch is empty.
 
     A row with a count comes as that many rows, or with `keep_counts` as one. Raises `InputError`,
     with the line, when it comes to a bad row.
     """
-    for batch in _read_batches(Path(path), market, options, progress):
+    table = Path(log) if isinstance(log, str | PathLike) else MemoryTable("the log", log)
+    for batch in _read_batches(table, market, options, progress):
         yield from [batch] if keep_counts else _expanded(batch)
 
 
 def _read_batches(
-    path: Path, market: Market, options: FileOptions, progress: Progress | None
+    table: Path | MemoryTable, market: Market, options: FileOptions, progress: Progress | None
 ) -> Iterator[Impressions]:
     options.check_columns(market.settings.attributes)
     wanted = _wanted(options, market)
     times = TimeReader(
-        market.settings.timezone, options, lambda: _reread_times(path, wanted, options)
+        market.settings.timezone, options, lambda: _reread_times(table, wanted, options)
     )
-    own_rows = MarketFilter(path, market.name, options.log_market)
-    unknown = UnknownTypes(path, market)
-    batches = read_rows(path, wanted, options, progress)
+    origin = table if isinstance(table, Path) else table.origin
+    own_rows = MarketFilter(origin, market.name, options.log_market)
+    unknown = UnknownTypes(origin, market)
+    batches = read_rows(table, wanted, options, progress)
     opening, seen, has_counts = next(batches), 0, False
     for rows in filter(lambda rows: rows.lines, batches):
         if not seen:
@@ -117,9 +120,12 @@ def _type_parts(options: FileOptions, market: Market) -> dict[str, str]:
     return dict(zip(attributes, parts, strict=True)) if is_joined else {}
 
 
-def _reread_times(path: Path, wanted: Wanted, options: FileOptions) -> Iterator[Cell]:
-    if path.is_file():  # a pipe can be read only once
-        for rows in read_rows(path, wanted, options):
+def _reread_times(
+    table: Path | MemoryTable, wanted: Wanted, options: FileOptions
+) -> Iterator[Cell]:
+    # A pipe or a generator can be read only once.
+    if table.is_file() if isinstance(table, Path) else table.can_be_read_again:
+        for rows in read_rows(table, wanted, options):
             yield from rows.cells.get("time", ())
 
 

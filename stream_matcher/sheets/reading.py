@@ -1,7 +1,7 @@
 """Reads a market's files, checks them against each other, and builds the market."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -20,7 +20,7 @@ from stream_matcher.sheets import mistakes
 from stream_matcher.sheets.folder import default_name, find_files
 from stream_matcher.sheets.rule_columns import read_conditions, read_rates
 from stream_matcher.sheets.sales_columns import OwnedRows, SalesColumns
-from stream_matcher.sheets.settings_file import check_market_name, read_settings
+from stream_matcher.sheets.settings_file import check_market_name, read_settings, settings_from
 from stream_matcher.sheets.tables import (
     CARRIED,
     MarketTable,
@@ -28,6 +28,7 @@ from stream_matcher.sheets.tables import (
     read_numbers,
     read_tables,
 )
+from stream_matcher.tables.formats.memory import InMemory, MemoryTable
 from stream_matcher.tables.options import CONTRACT_FIELDS, DETECT, MARKET_FIELDS, FileOptions
 from stream_matcher.tables.rows import Rows
 from stream_matcher.tables.text import line_name, quoted
@@ -72,25 +73,54 @@ def read_market(
     mistakes.warn_of_ignored_files(path, files)
     name, settings = read_name_and_settings(path, options)
     options.check_columns(settings.attributes)
-    settings = _without_unusable_attributes(settings, files, options)
+    settings = _without_unusable_attributes(settings, files["edges"], files.get("market"), options)
     if settings.attributes and not with_forecast:
         files.pop("types", None)
     tables = read_tables(files, options, settings.attributes)
     _check_mapped_columns(path, tables, options)
-    mistakes.warn_of_unused_columns(tables, settings.attributes)
-
-    # The first release could read neither of these, so their mistakes need not be forgiven.
     is_sheet = path.is_dir() and files["edges"].name.lower().startswith("campaigns")
+    market = _from_tables(name, settings, tables, options, with_forecast, is_sheet)
+    if with_forecast and "history" in files:
+        market = replace(market, history=read_history(files["history"], market))
+    return market
+
+
+def market_from_rows(
+    rows: InMemory, rates: Mapping[str, float] | None, settings: Mapping[str, object]
+) -> Market:
+    """A market from the rows of its sheet, each type's rate, and the keys of `market.toml`.
+
+    They are checked as those files are. Raises `InputError`, with the row, for a bad one.
+    """
+    name, checked = settings_from(settings)
+    sources = {"edges": MemoryTable("the sheet", rows).keep()}
+    if rates is not None:
+        if not hasattr(rates, "items"):
+            raise InputError(f"the rates {quoted(rates)} do not map each type to its rate")
+        pairs = [{"type": kind, "rate": rate} for kind, rate in rates.items()]
+        sources["types"] = MemoryTable("the rates", pairs)
+    checked = _without_unusable_attributes(checked, sources["edges"], "the settings", DETECT)
+    tables = read_tables(sources, DETECT, checked.attributes)
+    return _from_tables(name or "market", checked, tables, DETECT, True, True)
+
+
+def _from_tables(
+    name: str,
+    settings: Settings,
+    tables: dict[str, MarketTable],
+    options: FileOptions,
+    with_forecast: bool,
+    is_sheet: bool,
+) -> Market:
+    mistakes.warn_of_unused_columns(tables, settings.attributes)
+    # The first release could read neither of these, so their mistakes need not be forgiven.
     buyers = _read_buyers(tables, settings, options, is_sheet or bool(settings.attributes))
     profile = _shares(tables["profile"], settings) if tables["profile"].exists else np.zeros(0)
     if settings.attributes:
         market = _from_rules(name, settings, tables, buyers, with_forecast)
     else:
         market = _from_edges(name, settings, tables, buyers, options)
-    market = replace(market, profile=profile / profile.sum() if len(profile) else profile)
-    if with_forecast and "history" in files:
-        market = replace(market, history=read_history(files["history"], market))
-    return market
+    return replace(market, profile=profile / profile.sum() if len(profile) else profile)
 
 
 def _read_buyers(
@@ -176,15 +206,15 @@ def _from_rules(
 
 
 def _without_unusable_attributes(
-    settings: Settings, files: dict[str, Path], options: FileOptions
+    settings: Settings, edges: Path | MemoryTable, origin: object, options: FileOptions
 ) -> Settings:
     if settings.attributes:
-        columns = columns_of_edges(files["edges"], options, settings.attributes)
+        columns = columns_of_edges(edges, options, settings.attributes)
         if "type" in columns and columns.isdisjoint(settings.attributes):
             logger.warning(
                 "%s: attributes is ignored, since %s has a `type` in place of those columns",
-                files["market"],
-                files["edges"].name,
+                origin,
+                edges.name if isinstance(edges, Path) else edges.origin,
             )
             return replace(settings, attributes=())
     return settings

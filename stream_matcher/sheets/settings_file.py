@@ -4,7 +4,8 @@ import json
 import logging
 import re
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from datetime import timedelta
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -22,13 +23,14 @@ from stream_matcher.market.events import REPLAY_PREFIX
 from stream_matcher.market.model import Settings
 from stream_matcher.tables.columns import closest, plain_name
 from stream_matcher.tables.options import CONTRACT_FIELDS, LOG_FIELDS, MARKET_FIELDS
-from stream_matcher.tables.text import error_at, quoted, read_blocks
+from stream_matcher.tables.text import error_at, place, quoted, read_blocks
 from stream_matcher.times.grammar import DAY_MS
 
 _UNITS_MS = {"w": 7 * DAY_MS, "d": DAY_MS, "h": 3_600_000, "m": 60_000, "s": 1000, "ms": 1}
 _UNIT_WORDS = {"week": "w", "day": "d", "hour": "h", "hr": "h", "minute": "m", "min": "m"}
 _UNIT_WORDS |= {"second": "s", "sec": "s"}
 _DURATION_PART = re.compile(r"(\d{1,12}(?:\.\d{1,12})?)\s*([a-z]+)\s*")
+_IN_CODE = "the settings"
 
 logger = logging.getLogger(__name__)
 
@@ -45,8 +47,8 @@ def check_market_name(name: object) -> str:
 
 
 def parse_duration(text: object) -> int:
-    """Milliseconds, from text such as `1d`, `90m` or `1h 30m`."""
-    total_ms = Fraction(0)
+    """Milliseconds, from text such as `1d`, `90m` or `1h 30m`, or from a `timedelta`."""
+    total_ms = Fraction(text // timedelta.resolution if isinstance(text, timedelta) else 0, 1000)
     # "1M" is a month to many tools, so it must not pass for a minute.
     if isinstance(text, str) and not re.search(r"M\b", text):
         words = text.strip().lower()
@@ -57,7 +59,7 @@ def parse_duration(text: object) -> int:
                 total_ms += Fraction(count) * _UNITS_MS[unit]
     if not 0 < total_ms <= MAX_LENGTH_MS or total_ms.denominator != 1:
         raise InputError(
-            f'{quoted(text)} is not a length of time such as "1d", "6h" or "5m" '
+            f'{quoted(text)} is not a length of time such as "1d", "6h" or "10m" '
             "(units: w, d, h, m, s, ms; at most ten years)"
         )
     return int(total_ms)
@@ -101,7 +103,9 @@ def _id_count(value: object) -> int:
 
 def _attributes(value: object) -> tuple[str, ...]:
     names = value.split(",") if isinstance(value, str) else value
-    if not isinstance(names, list) or not all(isinstance(n, str) and n.strip() for n in names):
+    if not isinstance(names, list | tuple) or not all(
+        isinstance(n, str) and n.strip() for n in names
+    ):
         raise InputError(f'{quoted(value)} is not a list of names, such as ["country", "device"]')
     names = [name.strip() for name in names]
     taken = set(map(plain_name, (*LOG_FIELDS, *MARKET_FIELDS, *CONTRACT_FIELDS)))
@@ -126,32 +130,50 @@ _KEYS: dict[str, tuple[str, Callable[[object], Any]]] = {
     "dedupe_limit": ("dedupe_limit", _id_count),
     "attributes": ("attributes", _attributes),
 }
-# The first release ignored these keys, and a file that planned then must still plan.
-_IGNORED_IF_WRONG = ("dedupe", "dedupe_limit", "attributes")
+_ALL_KEYS = f"The keys are {', '.join(_KEYS)}"
+_NO_HEADING = "Settings go at the top of the file, under no heading"
 
 
 def read_settings(path: Path, encoding: str | None) -> tuple[str | None, Settings]:
     """The name, if the file gives one, and the settings. Raises `InputError` with the line."""
     text = _read_text(path, encoding)
-    keys = {plain_name(key): key for key in _KEYS}
+    return _parse_settings(_parse_toml(path, text), lambda key: place(path, _line_of(key, text)))
+
+
+def settings_from(values: Mapping[str, object]) -> tuple[str | None, Settings]:
+    """The same from a program's keys and values, where None leaves a key out."""
+    given = {key: value for key, value in values.items() if value is not None or key not in _KEYS}
+    return _parse_settings(given, lambda _: _IN_CODE)
+
+
+def _parse_settings(
+    values: Mapping[str, object], place_of: Callable[[str], str]
+) -> tuple[str | None, Settings]:
     fields: dict[str, Any] = {}
-    for spelling, value in _parse_toml(path, text).items():
-        line = _line_of(spelling, text)
-        if (key := keys.get(plain_name(spelling))) is None:
-            _warn_of_unknown_key(f"{path}, line {line}", spelling, value)
+    for spelling, value in values.items():
+        at = place_of(spelling)
+        if (key := _key_spelt(spelling)) is None:
+            slip = _slip_in(spelling, value)
+            advice = slip or (_NO_HEADING if isinstance(value, dict) else _ALL_KEYS)
+            if slip or at == _IN_CODE:  # only a file may have keys for other tools
+                raise InputError(f"{at}: {quoted(spelling)} is no setting. {advice}")
+            logger.warning("%s: the key %s is ignored. %s", at, quoted(spelling), advice)
             continue
         field, parse = _KEYS[key]
         if field in fields:
-            raise error_at(path, line, f"{key} is set twice")
+            raise InputError(f"{at}: {key} is set twice")
         try:
             fields[field] = parse(value)
         except InputError as error:
-            if key not in _IGNORED_IF_WRONG:
-                raise error_at(path, line, f"{key}: {error}") from None
-            logger.warning("%s, line %d: %s is ignored: %s", path, line, key, error)
+            raise InputError(f"{at}: {key}: {error}") from None
     if "dedupe_limit" in fields and "dedupe_ms" not in fields:
-        logger.warning('%s: dedupe_limit does nothing without a key such as dedupe = "10m"', path)
+        at = place_of("dedupe_limit")
+        logger.warning('%s: dedupe_limit does nothing without a key such as dedupe = "10m"', at)
     return fields.pop("name", None), Settings(**fields)
+
+
+def _key_spelt(spelling: str) -> str | None:
+    return next((key for key in _KEYS if plain_name(key) == plain_name(spelling)), None)
 
 
 def format_settings(name: str | None, settings: Settings) -> str:
@@ -182,9 +204,9 @@ def _parse_toml(path: Path, text: str) -> dict[str, Any]:
     except RecursionError:
         raise InputError(f"{path}: it is nested too deeply") from None
     except ValueError as error:
-        place = re.search(r"at line (\d+)", str(error))
+        at = re.search(r"at line (\d+)", str(error))
         lines = text.rstrip("\n").split("\n")
-        line = min(int(place[1]), len(lines)) if place else len(lines)
+        line = min(int(at[1]), len(lines)) if at else len(lines)
         cause = str(error).partition(" (at ")[0].lower()
         advice = 'Write key = "value", with straight quotes and plain spaces'
         message = f"{quoted(lines[line - 1])} is not TOML: {cause}. {advice}"
@@ -196,11 +218,10 @@ def _line_of(key: str, text: str) -> int:
     return text.count("\n", 0, match.start()) + 1 if match else 1
 
 
-def _warn_of_unknown_key(place: str, key: str, value: object) -> None:
-    if isinstance(value, dict):
-        advice = "Settings go at the top of the file, under no heading"
-    elif meant := closest(key, _KEYS):
-        advice = f"Did you mean {meant}?"
-    else:
-        advice = f"The keys are {', '.join(_KEYS)}"
-    logger.warning("%s: the key %s is ignored. %s", place, quoted(key), advice)
+def _slip_in(key: str, value: object) -> str | None:
+    """What to advise, if an unknown key may stand for a setting, which would then be lost."""
+    if isinstance(value, dict) and any(_key_spelt(inner) not in (None, "name") for inner in value):
+        return _NO_HEADING
+    longer = (known for known in _KEYS if known != "name" and plain_name(known) in plain_name(key))
+    meant = closest(key, _KEYS) or max(longer, key=len, default=None)
+    return meant and f"Did you mean {meant}?"

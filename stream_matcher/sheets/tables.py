@@ -12,6 +12,7 @@ from stream_matcher.numerics.arrays import Floats
 from stream_matcher.sheets.folder import TABLE_NAMES
 from stream_matcher.tables.cells.numbers import NumberReader
 from stream_matcher.tables.columns import Wanted, is_position
+from stream_matcher.tables.formats.memory import MemoryTable
 from stream_matcher.tables.formats.sources import open_source, read_rows
 from stream_matcher.tables.formats.workbook import Workbook
 from stream_matcher.tables.options import CONTRACT_FIELDS, FileOptions
@@ -51,7 +52,7 @@ class MarketTable:
 
 
 def read_tables(
-    files: Mapping[str, Path], options: FileOptions, attributes: tuple[str, ...] = ()
+    files: Mapping[str, Path | MemoryTable], options: FileOptions, attributes: tuple[str, ...] = ()
 ) -> dict[str, MarketTable]:
     """Each table, from its own file or else from a sheet of the workbook that has the edges.
 
@@ -78,7 +79,9 @@ def read_tables(
         }
 
 
-def columns_of_edges(edges: Path, options: FileOptions, attributes: tuple[str, ...]) -> set[str]:
+def columns_of_edges(
+    edges: Path | MemoryTable, options: FileOptions, attributes: tuple[str, ...]
+) -> set[str]:
     """The fields that a file of edges has."""
     wanted = _wanted("edges", options, set(), attributes)
     if attributes:
@@ -102,7 +105,7 @@ def read_numbers(rows: Rows, names: list[str], options: FileOptions) -> dict[str
     }
 
 
-def _sheets(book: Workbook, files: Mapping[str, Path]) -> dict[str, str]:
+def _sheets(book: Workbook, files: Mapping[str, Path | MemoryTable]) -> dict[str, str]:
     sheets = {}
     for table in COLUMNS.keys() - files.keys():
         if named := book.sheets_named(TABLE_NAMES[table]):

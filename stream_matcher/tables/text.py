@@ -54,9 +54,9 @@ class _Unreadable(Exception):
 
 @dataclass(frozen=True)
 class Grid:
-    """Names a table that has rows and no lines: a workbook's sheet, or a Parquet file."""
+    """Names a table that has rows and no lines: a sheet, a Parquet file or a data frame."""
 
-    path: Path
+    path: Path | str
     sheet: str | None = None
 
     def __str__(self) -> str:

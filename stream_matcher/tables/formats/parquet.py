@@ -1,18 +1,15 @@
 """Reads a table from a Parquet file. PyArrow itself runs in an isolated process."""
 
-import math
 import sys
 from collections.abc import Iterator
-from datetime import date, time
-from decimal import Decimal
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 from stream_matcher.errors import InputError
-from stream_matcher.tables.columns import Wanted, plain_name
+from stream_matcher.tables.columns import Wanted
 from stream_matcher.tables.formats.isolated import run_isolated
-from stream_matcher.tables.formats.records import Batch, read_records
+from stream_matcher.tables.formats.memory import arrow_values
+from stream_matcher.tables.formats.records import Batch, columns_to_take, read_records
 from stream_matcher.tables.options import FileOptions
 from stream_matcher.tables.rows import Rows
 from stream_matcher.tables.text import Grid, check_expansion
@@ -49,11 +46,7 @@ def _columns_and_batches(file: Path, wanted: Wanted) -> Iterator[list[str] | Bat
 
     table = pyarrow.parquet.ParquetFile(file, buffer_size=_BUFFER_BYTES, pre_buffer=False)
     names = table.schema_arrow.names
-    roots = {plain_name(part.partition(".")[0]) for part in wanted.parts(wanted.fields)}
-    found = {index for indices in wanted.find(names).values() for index in indices}
-    chosen = [name for n, name in enumerate(names) if n in found or plain_name(name) in roots]
-    if twice := next((name for name in chosen if names.count(name) > 1), None):
-        raise InputError(f"two columns are named {twice!r:.80}")
+    chosen = columns_to_take(names, wanted)
     groups = map(table.metadata.row_group, range(table.metadata.num_row_groups))
     unpacked = sum(group.total_byte_size for group in groups)
     cells = table.metadata.num_rows * len(chosen)
@@ -61,40 +54,7 @@ def _columns_and_batches(file: Path, wanted: Wanted) -> Iterator[list[str] | Bat
     yield names
     first = 1
     for batch in table.iter_batches(_BATCH_ROWS, columns=chosen, use_threads=False):
-        rows = zip(*map(_values, batch.columns), strict=True)
+        rows = zip(*map(arrow_values, batch.columns), strict=True)
         records = [dict(zip(batch.schema.names, row, strict=True)) for row in rows]
         yield range(first, first + len(records)), records
         first += len(records)
-
-
-def _values(column: Any) -> list[Any]:
-    """A column as JSON would have it."""
-    import pyarrow as pa
-
-    kind = column.type
-    if pa.types.is_timestamp(kind) and kind.tz:
-        column = column.cast(pa.timestamp(kind.unit)).cast(pa.string())  # in UTC
-        return [text and f"{text}Z" for text in column.to_pylist()]
-    if pa.types.is_temporal(kind):
-        column = column.cast(pa.string())
-    elif pa.types.is_float32(kind):  # by way of text, 0.85 does not become 0.8500000238
-        column = column.cast(pa.string()).cast(pa.float64())
-    values: list[Any] = column.to_pylist(maps_as_pydicts="lossy" if kind.num_fields else None)
-    return values if set(map(type, values)) <= {str, int} else list(map(_plain, values))
-
-
-def _plain(value: Any) -> Any:
-    match value:
-        case dict():
-            return {str(key): _plain(inner) for key, inner in value.items()}
-        case list():
-            return list(map(_plain, value))
-        case float():
-            return None if math.isnan(value) else value  # pandas writes NaN for an empty cell
-        case Decimal():
-            return int(value) if value == int(value) else float(value)
-        case date() | time():
-            return value.isoformat()
-        case None | str() | int() | bytes():
-            return value
-    return str(value)

@@ -1,4 +1,4 @@
-"""Takes fields out of records that name their values, as JSON Lines and Parquet hold them."""
+"""Takes fields out of records that name their values, as JSON, Parquet and dicts do."""
 
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
@@ -7,10 +7,10 @@ from typing import Any
 from stream_matcher.errors import InputError
 from stream_matcher.tables.cells.fields import make_column
 from stream_matcher.tables.cells.values import Fields, find_all
-from stream_matcher.tables.columns import Wanted
+from stream_matcher.tables.columns import Wanted, plain_name
 from stream_matcher.tables.options import FileOptions
 from stream_matcher.tables.rows import Rows
-from stream_matcher.tables.text import Origin, place
+from stream_matcher.tables.text import Origin, place, quoted
 
 Batch = tuple[Sequence[int], list[Fields]]  # the records' lines, and the records
 
@@ -30,6 +30,8 @@ def read_records(
     """Yield the opening batch, and then the records. `columns` are those of the file's schema."""
     batches = (batch for batch in batches if batch[1])
     first = next(batches, ((), []))
+    if not (first[1] or columns):
+        raise InputError(f"{origin}: it has no rows")
     names = _names(first[1], wanted, columns)
     places = wanted.find(names, digits="either" if columns else "name")
     if cause := wanted.describe_missing(places, names):
@@ -46,6 +48,16 @@ def read_records(
             values = [find_all(records, path) for path in parts]
             rows.cells[field] = make_column(rows, field, values, options)
         yield rows
+
+
+def columns_to_take(names: list[str], wanted: Wanted) -> list[str]:
+    """Those of a schema that may hold a field. Raises `InputError`, with no place, for twins."""
+    roots = {plain_name(part.partition(".")[0]) for part in wanted.parts(wanted.fields)}
+    found = {index for indices in wanted.find(names).values() for index in indices}
+    taken = [name for n, name in enumerate(names) if n in found or plain_name(name) in roots]
+    if twice := next((name for name in taken if names.count(name) > 1), None):
+        raise InputError(f"two columns are named {quoted(twice)}")
+    return taken
 
 
 def _names(records: list[Fields], wanted: Wanted, columns: Sequence[str]) -> list[str]:

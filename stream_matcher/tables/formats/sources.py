@@ -13,6 +13,7 @@ from stream_matcher.limits import MAX_COPY_BYTES
 from stream_matcher.tables.columns import Wanted
 from stream_matcher.tables.formats.delimited import read_delimited
 from stream_matcher.tables.formats.json_lines import is_json, parse_json_lines
+from stream_matcher.tables.formats.memory import MemoryTable
 from stream_matcher.tables.formats.parquet import ParquetFile
 from stream_matcher.tables.formats.records import read_records
 from stream_matcher.tables.formats.workbook import Workbook
@@ -33,8 +34,11 @@ class Source(Protocol):
 
 
 @contextmanager
-def open_source(path: Path, progress: Progress | None = None) -> Iterator[Source]:
+def open_source(path: Path | MemoryTable, progress: Progress | None = None) -> Iterator[Source]:
     """Open a file or a pipe, which may be gzipped. Raises `InputError` if it cannot be read."""
+    if isinstance(path, MemoryTable):
+        yield path
+        return
     with closing(read_bytes(path, progress)) as rest:
         head = next(rest, b"")
         pieces = chain([head], rest)
@@ -47,7 +51,7 @@ def open_source(path: Path, progress: Progress | None = None) -> Iterator[Source
 
 
 def read_rows(
-    path: Path, wanted: Wanted, options: FileOptions, progress: Progress | None = None
+    path: Path | MemoryTable, wanted: Wanted, options: FileOptions, progress: Progress | None = None
 ) -> Iterator[Rows]:
     """Open a file, and yield what `Source.read` does."""
     with open_source(path, progress) as source:
