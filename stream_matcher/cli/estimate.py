@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from stream_matcher.cli.file_options import file_and_log_options
-from stream_matcher.cli.inputs import check_outputs, reading_log
+from stream_matcher.cli.inputs import check_outputs, file_and_log_options, reading_log
 from stream_matcher.errors import InputError
 from stream_matcher.options.common import json_option
 from stream_matcher.tables.options import CONTRACT_FIELDS, MARKET_FIELDS, MARKET_FILES, FileOptions

@@ -7,7 +7,7 @@ import os
 import signal
 import sys
 from functools import cache
-from importlib import import_module
+from pkgutil import resolve_name
 
 import click
 
@@ -15,21 +15,21 @@ from stream_matcher.errors import InputError, ServiceError
 from stream_matcher.numerics.ahead import before_compiling
 from stream_matcher.service.kafka.quiet import quiet_kafka_library
 
-# Each is a module with a `command`. They import the heavy packages only when they run.
-COMMANDS = (
-    "demo",
-    "broker",
-    "check",
-    "plan",
-    "retire",
-    "worker",
-    "status",
-    "replay",
-    "simulate",
-    "record",
-    "estimate",
-    "generate",
-)
+# Where each stands in this package. They import the heavy packages only when they run.
+COMMANDS = {
+    "demo": "local:demo_command",
+    "broker": "local:broker_command",
+    "check": "cluster:check_command",
+    "plan": "plan:command",
+    "retire": "cluster:retire_command",
+    "worker": "worker:command",
+    "status": "cluster:status_command",
+    "replay": "replay:command",
+    "simulate": "simulate:command",
+    "record": "cluster:record_command",
+    "estimate": "estimate:command",
+    "generate": "generate:command",
+}
 
 
 class _Commands(click.Group):
@@ -39,7 +39,7 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        command: click.Command = import_module(f"stream_matcher.cli.{cmd_name}").command
+        command: click.Command = resolve_name(f"{__package__}.{COMMANDS[cmd_name]}")
         return command
 
 

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from stream_matcher.cli.file_options import file_options
-from stream_matcher.cli.inputs import check_outputs, load_or_plan
+from stream_matcher.cli.inputs import check_outputs, file_options, load_or_plan
 from stream_matcher.options.broker import broker_options
 from stream_matcher.options.common import (
     backfill_option,

@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING, BinaryIO
 
 import click
 
-from stream_matcher.cli.file_options import file_and_log_options
-from stream_matcher.cli.inputs import check_outputs, load_or_plan, reading_log
+from stream_matcher.cli.inputs import check_outputs, file_and_log_options, load_or_plan, reading_log
 from stream_matcher.errors import InputError
 from stream_matcher.options.broker import broker_options
 from stream_matcher.options.common import (

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from stream_matcher.cli.file_options import file_options
-from stream_matcher.cli.inputs import check_outputs
+from stream_matcher.cli.inputs import check_outputs, file_options
 from stream_matcher.options.common import backfill_option, json_option, seed_option, setting
 from stream_matcher.tables.options import FileOptions
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from stream_matcher import Market, plan
-from stream_matcher.evaluation import history_recorder
+from stream_matcher.evaluation import estimate as estimating
 from stream_matcher.evaluation.estimate import estimate
 from stream_matcher.evaluation.generate import advertising, draw_log
 from stream_matcher.evaluation.outlook import backtest
@@ -44,11 +44,11 @@ def test_the_history_is_the_log_in_its_order_with_no_ids(tmp_path, daily):
 
 @pytest.mark.parametrize(("days", "impressions"), [(200, 50), (20, 2000), (3, 60_000)])
 def test_the_history_is_bounded_and_keeps_the_traffic(tmp_path, monkeypatch, days, impressions):
-    monkeypatch.setattr(history_recorder, "MAX_ROWS", 3000)
+    monkeypatch.setattr(estimating, "MAX_ROWS", 3000)
     market = advertising(300, impressions=impressions, daily=True)
     history = forecast(market, draw_log(market, days), tmp_path).history
     assert len(history.count) <= 3000
-    assert min(days, 14) <= history.periods <= history_recorder.MAX_PERIODS
+    assert min(days, 14) <= history.periods <= estimating.MAX_PERIODS
     assert history.count.sum() / history.periods == pytest.approx(impressions, rel=0.05)
 
 

@@ -1,9 +1,11 @@
-"""`stream-matcher demo`"""
+"""The commands that start a Kafka of their own: `broker` and `demo`."""
 
 from __future__ import annotations
 
-from contextlib import ExitStack
+import signal
+from contextlib import ExitStack, suppress
 from dataclasses import asdict
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
@@ -13,10 +15,40 @@ from stream_matcher.options.common import json_option, seed_option
 if TYPE_CHECKING:
     from stream_matcher.local.demo import Demo, Result
 
+
 _LEGEND = """
 ratio      value over the optimum, which knows each period's impressions in advance
 guarantee  what the paper proves of "of LP", on average and on every market
 auto       the default: the policy that earns most in simulation; it keeps the best floor"""
+
+
+@click.command("broker")
+@click.option(
+    "--port",
+    type=click.IntRange(0, 65535),
+    metavar="PORT",
+    default=9092,
+    show_default=True,
+    help="The port on 127.0.0.1; 0 picks a free one.",
+)
+@click.option(
+    "--data",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="DIR",
+    help="Keep the topics here. Without it they are gone when the broker stops.",
+)
+def broker_command(port: int, data: Path | None) -> None:
+    """Run a one-node Apache Kafka on this machine, until Ctrl-C.
+
+    It prints `ready HOST:PORT` once it serves. The first start downloads Kafka.
+    """
+    from stream_matcher.local import Broker
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a script's `&` leaves it ignored
+    click.echo("Starting Apache Kafka...", err=True)
+    with suppress(KeyboardInterrupt), Broker(data, port) as broker:
+        click.echo(f"ready {broker.address}")
+        broker.wait()
 
 
 @click.command("demo")
@@ -30,7 +62,7 @@ auto       the default: the policy that earns most in simulation; it keeps the b
 )
 @seed_option
 @json_option
-def command(periods: int, seed: int, as_json: bool) -> None:
+def demo_command(periods: int, seed: int, as_json: bool) -> None:
     """Watch the paper's policies decide a generated stream through Kafka.
 
     It starts its own broker and worker, and stops them at the end.
@@ -54,10 +86,10 @@ def command(periods: int, seed: int, as_json: bool) -> None:
         rows = list(map(asdict, results))
         print_json({"through": through, "impressions": demo.impressions, "results": rows})
     else:
-        _print(demo, results)
+        _print_demo(demo, results)
 
 
-def _print(demo: Demo, results: list[Result]) -> None:
+def _print_demo(demo: Demo, results: list[Result]) -> None:
     from stream_matcher.cli.output import print_table
 
     def row(result: Result) -> list[str]:

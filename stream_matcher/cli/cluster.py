@@ -1,0 +1,171 @@
+"""The commands that act on a running cluster: `check`, `status`, `record` and `retire`."""
+
+import logging
+import math
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from stream_matcher.errors import InputError, ServiceError
+from stream_matcher.options.broker import broker_options
+from stream_matcher.options.common import NumberRange, json_option, setting
+from stream_matcher.service.connection import Connection
+from stream_matcher.service.findings import Level
+
+if TYPE_CHECKING:
+    from stream_matcher.market.impressions import Impressions
+
+
+@click.command("check")
+@json_option
+@broker_options(required=True)
+def check_command(as_json: bool, connection: Connection) -> None:
+    """Say whether a Kafka cluster is fit, and change nothing."""
+    from stream_matcher.cli.output import print_json
+    from stream_matcher.service.check import check_cluster
+
+    findings = check_cluster(connection)
+    problems = sum(finding.level is Level.PROBLEM for finding in findings)
+    if as_json:
+        print_json({"fit": not problems, "findings": list(map(asdict, findings))})
+    else:
+        for finding in findings:
+            click.echo(f"{finding.level}: {finding}")
+        verdict = f"not fit: {problems} problem{'s' * (problems > 1)}" if problems else "fit"
+        click.echo(f"The cluster is {verdict}.")
+    click.get_current_context().exit(1 if problems else 0)
+
+
+@click.command("status")
+@click.option("--market", metavar="NAME", help="Show only this market.")
+@json_option
+@broker_options(required=True)
+def status_command(market: str | None, as_json: bool, connection: Connection) -> None:
+    """Show each market's plan and period, and its advertisers' spend."""
+    from stream_matcher.cli.output import print_json
+    from stream_matcher.service.client.status import read_status
+
+    markets = read_status(connection, market)
+    if market is not None and not markets:
+        raise ServiceError(f"no worker has taken a plan for the market {market!r}")
+    if as_json:
+        advertisers = [row for each in markets for row in each.pop("advertisers")]
+        print_json({"markets": markets, "advertisers": advertisers})
+        return
+    for index, each in enumerate(markets):
+        click.echo("\n" * bool(index) + _heading(each))
+        _print_advertisers(each["advertisers"])
+    if not markets:
+        click.echo("No worker has taken a plan yet.")
+
+
+def _heading(market: dict[str, Any]) -> str:
+    from stream_matcher.market.amounts import amount
+
+    plan = f"{market['market']}: plan {market['plan']} ({market['policy'] or 'unreadable'})"
+    if market["period"] is None:
+        return f"{plan}, published {market['published']}. No impression has come yet.\n"
+    return (
+        f"{plan}, published {market['published']}\nPeriod {market['period']}: "
+        f"{market['impressions']:,} impressions, a value of {amount(market['value'])}, "
+        f"{market['pending_offers']:,} offers pending\n"
+    )
+
+
+def _print_advertisers(advertisers: list[dict[str, Any]]) -> None:
+    from stream_matcher.cli.output import MAX_PRINTED_ADVERTISERS, print_table
+    from stream_matcher.market.amounts import amount
+
+    def against(row: dict[str, Any], figure: str, limit: str) -> str:
+        show = amount if "budget" in limit else "{:,}".format
+        if row[limit] is None:
+            return "" if row[figure] is None or "total" in limit else show(row[figure])
+        return f"{show(row[figure])} of {show(row[limit])}"
+
+    largest = sorted(advertisers, key=lambda row: (-(row["total_value"] or 0), -row["matches"]))
+    rows = largest[:MAX_PRINTED_ADVERTISERS]
+    columns = {
+        "Advertiser": [row["advertiser"] for row in rows],
+        "Matches": [against(row, "matches", "capacity") for row in rows],
+        "Value": [against(row, "value", "budget") for row in rows],
+        "Flight's matches": [against(row, "total_matches", "total_capacity") for row in rows],
+        "Flight's value": [against(row, "total_value", "total_budget") for row in rows],
+        "Pace": ["" if row["pace"] is None else f"{row['pace']:.0%}" for row in rows],
+    }
+    shown = {title: cells for title, cells in columns.items() if any(cells)}
+    print_table(list(shown), zip(*shown.values(), strict=True))
+    if len(largest) > len(rows):
+        click.echo(f"and {len(largest) - len(rows):,} more, which --json lists")
+
+
+@click.command("record")
+@setting("--market", required=True, metavar="NAME", help="The market to record.")
+@click.option(
+    "--out",
+    required=True,
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="The log to write: .csv or .jsonl, with .gz to compress.",
+)
+@click.option("--from-now", is_flag=True, help="Leave out what Kafka already holds.")
+@click.option("--follow", is_flag=True, help="Go on until Ctrl-C, however quiet the market is.")
+@click.option(
+    "--idle",
+    type=NumberRange(0),
+    default=10,
+    show_default=True,
+    metavar="SECONDS",
+    help="Stop after this long with no impression. 0 stops on catching up.",
+)
+@json_option
+@broker_options(required=True)
+def record_command(
+    market: str,
+    out: Path,
+    from_now: bool,
+    follow: bool,
+    idle: float,
+    as_json: bool,
+    connection: Connection,
+) -> None:
+    """Save a market's live impressions as a log, in the order decided."""
+    from stream_matcher.cli.output import print_json, progress_bar
+    from stream_matcher.logs.writing import LogWriter
+    from stream_matcher.service.client.record import find_decisions, record
+
+    start = find_decisions(connection, market, from_now=from_now)  # before the file is emptied
+    count = 0
+    with LogWriter(out) as writer, progress_bar(f"Recording {market}", None) as advance:
+
+        def write(batch: "Impressions") -> None:
+            nonlocal count
+            writer.write(batch)
+            count += len(batch)
+            advance(len(batch))
+
+        record(connection, market, start, write, math.inf if follow else idle)
+    if not count:
+        logging.getLogger(__name__).warning("no impression of %r was decided under a plan", market)
+    if as_json:
+        print_json({"market": market, "impressions": count, "out": str(out)})
+    else:
+        click.echo(f"Recorded {count:,} impressions of {market} in {out}.")
+
+
+@click.command("retire")
+@click.argument("name")
+@json_option
+@broker_options(required=True)
+def retire_command(name: str, as_json: bool, connection: Connection) -> None:
+    """Remove a market's plan, state and metrics."""
+    from stream_matcher.cli.output import print_json
+    from stream_matcher.service.client.publish import retire
+
+    if not name:  # as from a shell variable that is not set
+        raise InputError("the market's NAME is empty")
+    retire(connection, name)
+    if as_json:
+        print_json({"market": name, "retired": True})
+    else:
+        click.echo(f"Retired {name}: from now on its impressions get no_plan.")
