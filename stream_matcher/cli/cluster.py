@@ -62,7 +62,7 @@ def status_command(market: str | None, as_json: bool, connection: Connection) ->
 
 
 def _heading(market: dict[str, Any]) -> str:
-    from stream_matcher.market.amounts import amount
+    from stream_matcher.market.money import amount
 
     plan = f"{market['market']}: plan {market['plan']} ({market['policy'] or 'unreadable'})"
     if market["period"] is None:
@@ -76,7 +76,7 @@ def _heading(market: dict[str, Any]) -> str:
 
 def _print_advertisers(advertisers: list[dict[str, Any]]) -> None:
     from stream_matcher.cli.output import MAX_PRINTED_ADVERTISERS, print_table
-    from stream_matcher.market.amounts import amount
+    from stream_matcher.market.money import amount
 
     def against(row: dict[str, Any], figure: str, limit: str) -> str:
         show = amount if "budget" in limit else "{:,}".format

@@ -36,7 +36,7 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 def print_deliveries(market: "Market", delivery: "Delivery") -> None:
     """The advertisers with the most value."""
-    from stream_matcher.market.amounts import amount
+    from stream_matcher.market.money import amount
 
     (matches, values), used = delivery.got.tolist(), delivery.used.tolist()
     order = sorted(range(len(values)), key=lambda index: -values[index])

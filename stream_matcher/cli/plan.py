@@ -129,7 +129,7 @@ def _summary(
 def _print(
     plan: "Plan", out: Path | None, connection: Connection | None, past: "Backtest | None"
 ) -> None:
-    from stream_matcher.market.amounts import amount
+    from stream_matcher.market.money import amount
 
     market = plan.market
     sizes = f"{len(market.advertisers):,} advertisers, {len(market.types):,} types"
@@ -156,7 +156,7 @@ def _print(
 
 
 def _expected(plan: "Plan") -> str | None:
-    from stream_matcher.market.amounts import amount
+    from stream_matcher.market.money import amount
 
     for candidate in plan.comparison:
         if candidate.policy == plan.policy and plan.lp_value:
@@ -169,7 +169,7 @@ def _expected(plan: "Plan") -> str | None:
 
 
 def _on_history(past: "Backtest") -> str:
-    from stream_matcher.market.amounts import amount
+    from stream_matcher.market.money import amount
 
     def share(value: float) -> str:
         return f"{amount(value)} ({value / past.optimum:.4f})" if past.optimum else amount(value)
@@ -194,7 +194,7 @@ def _print_delivery(plan: "Plan", expected: "Expectation") -> None:
 
 def _print_comparison(plan: "Plan") -> None:
     from stream_matcher.cli.output import print_table
-    from stream_matcher.market.amounts import amount
+    from stream_matcher.market.money import amount
 
     rows = [
         (

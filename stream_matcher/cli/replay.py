@@ -177,7 +177,7 @@ def _as_json(result: Replay) -> dict[str, object]:
 
 def _print(result: Replay) -> None:
     from stream_matcher.cli.output import print_deliveries, print_table
-    from stream_matcher.market.amounts import amount, ratio_text
+    from stream_matcher.market.money import amount, ratio_text
 
     def row(label: object, standing: Standing) -> list[str]:
         money = map(amount, (standing.values[0], standing.optimum))

@@ -112,7 +112,7 @@ def _print(simulation: "Simulation") -> None:
 
 
 def _row(result: "PolicyResult") -> list[str]:
-    from stream_matcher.market.amounts import amount, ratio_text
+    from stream_matcher.market.money import amount, ratio_text
 
     return [
         result.policy + ("" if result.chosen == result.policy else f" ({result.chosen})"),

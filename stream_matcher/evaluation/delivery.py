@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_matcher.limits import MAX_CAPACITY
-from stream_matcher.market.amounts import amount
 from stream_matcher.market.calendar import Calendar
 from stream_matcher.market.limits import (
     EACH_PERIOD,
@@ -16,7 +15,7 @@ from stream_matcher.market.limits import (
     UNLIMITED,
 )
 from stream_matcher.market.model import Market
-from stream_matcher.market.money import UNITS_PER_CURRENCY
+from stream_matcher.market.money import UNITS_PER_CURRENCY, amount
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.times.grammar import format_time
 

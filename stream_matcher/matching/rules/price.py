@@ -24,7 +24,7 @@ from stream_matcher.matching.rule import (
     probability_of,
 )
 from stream_matcher.matching.rules.greedy import prefetch_edges
-from stream_matcher.matching.rules.volume import MEMORY_CELLS, follow, judge_by_count
+from stream_matcher.matching.rules.traffic import MEMORY_CELLS, follow, judge_by_count
 from stream_matcher.numerics.arrays import Bytes, Floats, Ints
 from stream_matcher.numerics.compiled import inlined
 from stream_matcher.numerics.prefetch import prefetch, prefetch_lines

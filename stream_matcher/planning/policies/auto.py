@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from stream_matcher.market.amounts import amount
 from stream_matcher.market.limits import CAPACITY, UNLIMITED
 from stream_matcher.market.model import Market
+from stream_matcher.market.money import amount
 from stream_matcher.matching.plan.model import Candidate, Plan
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.planning.rehearsal import Rehearsal

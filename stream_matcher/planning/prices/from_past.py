@@ -23,7 +23,7 @@ from stream_matcher.matching.rule import (
     money_left,
     take_room,
 )
-from stream_matcher.matching.rules import volume
+from stream_matcher.matching.rules import traffic as volume
 from stream_matcher.matching.rules.price import (
     FIRST,
     LAST,

@@ -19,11 +19,10 @@ from stream_matcher.service.kafka.group import Group
 from stream_matcher.service.worker.faust.agent import BatchAgent
 from stream_matcher.service.worker.faust.application import MatcherApp
 from stream_matcher.service.worker.faust.topic import BatchTopic
-from stream_matcher.service.worker.health import Health, Heartbeat
+from stream_matcher.service.worker.health import Health, Heartbeat, keep_trying
 from stream_matcher.service.worker.monitoring.metrics import Scrape
-from stream_matcher.service.worker.monitoring.scorer_process import ScorerProcess
+from stream_matcher.service.worker.monitoring.scorer import ScorerProcess
 from stream_matcher.service.worker.monitoring.scoring import Scoring
-from stream_matcher.service.worker.retrying import keep_trying
 from stream_matcher.service.worker.router.frontier import HighestOffsets
 from stream_matcher.service.worker.router.packing import Packer
 from stream_matcher.service.worker.router.resuming import start_at_latest

@@ -10,8 +10,12 @@ import numpy as np
 
 from stream_matcher.market.limits import EACH_PERIOD, TOTALS, UNLIMITED
 from stream_matcher.matching.state.ledger import END_MS, PERIOD, POSITION, SERIAL
-from stream_matcher.service.worker.monitoring.scorer import LiveScore, Request, Snapshot
-from stream_matcher.service.worker.monitoring.scorer_process import ScorerProcess
+from stream_matcher.service.worker.monitoring.scorer import (
+    LiveScore,
+    Request,
+    ScorerProcess,
+    Snapshot,
+)
 from stream_matcher.service.worker.shard.live_market import LiveMarket
 from stream_matcher.service.worker.shard.shard import Table
 
