@@ -20,7 +20,7 @@ from stream_matcher.cli.output import print_table
 from stream_matcher.evaluation.generate import advertising, demo
 from stream_matcher.evaluation.optimum import transport_problem
 from stream_matcher.numerics.transport import best_flow
-from stream_matcher.planning.lp.sm import solve_sm_lp
+from stream_matcher.planning.lp.paper import solve_sm_lp
 
 TURNS = 3
 MAX_LOOKS = 5_000  # at each edge, after which augmenting paths are cut off

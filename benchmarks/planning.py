@@ -22,8 +22,7 @@ from stream_matcher import Market, plan
 from stream_matcher.evaluation import generate
 from stream_matcher.limits import MAX_COPIES
 from stream_matcher.numerics.circulation import min_cost_circulation
-from stream_matcher.planning.lp.flow import build_network
-from stream_matcher.planning.lp.problem import Problem
+from stream_matcher.planning.lp.problem import Problem, build_network
 from tests.planning import written_out
 
 LEAST_SPEED_UP = {"gmission": 50, "caltech36": 20}

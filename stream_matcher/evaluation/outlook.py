@@ -13,7 +13,7 @@ from stream_matcher.market.model import Market
 from stream_matcher.matching.plan.model import Plan
 from stream_matcher.matching.rules.greedy import GreedyRule
 from stream_matcher.numerics.arrays import Floats
-from stream_matcher.planning.flights import best_over_flights
+from stream_matcher.planning.lp.delivery import best_over_flights
 from stream_matcher.planning.policies.auto import MAX_HORIZON
 from stream_matcher.planning.rehearsal import Rehearsal
 from stream_matcher.planning.stages import cut_into_stages

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from stream_matcher.evaluation.log_optimum import LogOptimum
+from stream_matcher.evaluation.optimum import LogOptimum
 from stream_matcher.market.model import Market
 from stream_matcher.matching.loop.engine import NOBODY
 from stream_matcher.matching.loop.graph import UNKNOWN

@@ -10,14 +10,13 @@ import numpy as np
 
 from stream_matcher.market.calendar import Calendar
 from stream_matcher.market.impressions import Impressions
-from stream_matcher.market.limits import BUDGET, CAPACITY, TOTAL_CAPACITY, UNLIMITED
+from stream_matcher.market.limits import TOTAL_CAPACITY
 from stream_matcher.market.model import Market
 from stream_matcher.market.money import UNITS_PER_CURRENCY
 from stream_matcher.matching.loop.engine import Engine
 from stream_matcher.matching.plan.model import Plan
-from stream_matcher.numerics.arrays import Floats, Ints
+from stream_matcher.numerics.arrays import Floats
 from stream_matcher.numerics.coded import Coded
-from stream_matcher.planning.lp.delivery import Stretch, best_delivery
 from stream_matcher.planning.stages import SteadyStage
 from stream_matcher.planning.trials import Arrivals
 
@@ -66,18 +65,3 @@ def play_flights(
         room[TOTAL_CAPACITY:] -= skipped
         got += own * (1 + repeats)
     return got
-
-
-def best_over_flights(
-    market: Market, spans: Sequence[range], arrived: Iterable[Floats | Ints], discount: float = 0
-) -> Floats:
-    """`best_delivery`, where each of a span's periods has the same impressions."""
-    calendar, stretches, allowances = Calendar(market), [], []
-    for index, (periods, counts) in enumerate(zip(spans, arrived, strict=False)):
-        active, types = calendar.periods_active(periods), np.flatnonzero(counts)
-        allowance = calendar.allowance(periods[-1])
-        for limit, each in (CAPACITY, market.capacity), (BUDGET, market.limits.budget):
-            allowance[limit] = np.minimum(each * active.astype(np.float64), UNLIMITED)
-        allowances.append(allowance)
-        stretches.append(Stretch(index, types, counts[types] * len(periods), active > 0))
-    return best_delivery(market, stretches, np.array(allowances), discount)

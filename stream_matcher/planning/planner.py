@@ -13,16 +13,19 @@ from stream_matcher.matching.loop.rule_calls import check_rule
 from stream_matcher.matching.plan.model import Plan, Stage
 from stream_matcher.matching.rule import Rule
 from stream_matcher.matching.rules import OWN_RULE, rule_key
-from stream_matcher.planning import requirements
-from stream_matcher.planning.lookahead import Lookahead, look_ahead
-from stream_matcher.planning.lp.flow import solve_main_lp
+from stream_matcher.planning.budgets import guarantee_with_money
+from stream_matcher.planning.lp.paper import solve_main_lp, solve_sm_lp, solve_uniform_lp
 from stream_matcher.planning.lp.problem import Solution
-from stream_matcher.planning.lp.sm import solve_sm_lp
-from stream_matcher.planning.lp.uniform import solve_uniform_lp
-from stream_matcher.planning.money_guarantee import guarantee_with_money
 from stream_matcher.planning.policies import auto
-from stream_matcher.planning.policy import Lp, Policy
-from stream_matcher.planning.stages import cut_into_stages
+from stream_matcher.planning.policy import (
+    Lp,
+    Policy,
+    Requirement,
+    no_real_budgets,
+    sure_edges,
+    vertex_weights,
+)
+from stream_matcher.planning.stages import Lookahead, cut_into_stages, look_ahead
 from stream_matcher.registry import POLICY_NAMES, REGISTERED, PolicyError, load_policy
 
 DEFAULT_POLICY = "auto"
@@ -45,7 +48,7 @@ class Planner:
         self.market = market
         self.stages = cut_into_stages(market)
         self._solutions: dict[tuple[Lp, Market], Solution] = {}
-        self._misfits: dict[requirements.Requirement, str | None] = {}
+        self._misfits: dict[Requirement, str | None] = {}
 
     def plan(self, policy: str = DEFAULT_POLICY, seed: int = 0, backfill: bool = False) -> Plan:
         """A plan for this market. It takes, returns and raises what `stream_matcher.plan` does."""
@@ -103,13 +106,11 @@ class Planner:
         """What is proved for a policy that fits."""
         policy, targeting = POLICIES[name], self.market.targeting
         # Otherwise backfill can spend a unit that the policy would have sold for more.
-        backfill_can_hurt = backfill and self._misfit(
-            (requirements.sure_edges, requirements.vertex_weights)
-        )
+        backfill_can_hurt = backfill and self._misfit((sure_edges, vertex_weights))
         is_exact = all(s.is_exact for s in self.stages) and not (targeting and targeting.is_sampled)
         if backfill_can_hurt or self._rounds_rates(policy) or not is_exact or not policy.guarantee:
             return None
-        if not self._misfit((requirements.no_real_budgets,)):
+        if not self._misfit((no_real_budgets,)):
             return policy.guarantee
         solved = [(stage.market, self.solve(policy.lp, stage.market)) for stage in self.stages]
         proved = [guarantee_with_money(m, lp.f, policy.guarantee) * lp.value for m, lp in solved]
@@ -118,7 +119,7 @@ class Planner:
     def solve(self, lp: Lp, market: Market | None = None) -> Solution:
         """The LP's solution, for a stage's market or else for the first one."""
         market = market or self.stages[0].market
-        if lp is solve_uniform_lp and not self._misfit((requirements.sure_edges,)):
+        if lp is solve_uniform_lp and not self._misfit((sure_edges,)):
             lp = solve_main_lp  # at p = 1 they are the same
         if (lp, market) not in self._solutions:
             self._solutions[lp, market] = lp(market)
@@ -150,7 +151,7 @@ class Planner:
     def _mean(self, by_stage: list[float]) -> float:
         return sum(stage.share * value for stage, value in zip(self.stages, by_stage, strict=True))
 
-    def _misfit(self, requires: tuple[requirements.Requirement, ...]) -> str | None:
+    def _misfit(self, requires: tuple[Requirement, ...]) -> str | None:
         for requirement in requires:
             if requirement not in self._misfits:
                 causes = (requirement(stage.market) for stage in self.stages)

@@ -3,8 +3,12 @@
 The paper's model has one period that repeats. So the planner cuts time into *stages*, in which the
 same flights are active, and plans each as such a steady market. There, a total is an even share for
 each period, and a budget is also a capacity wherever it comes down to one.
+
+Even shares are not the best. A campaign that has many days left should give way to one that is
+about to end, and catch up afterwards. So it may keep a part of what is due in *reserve*.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -13,19 +17,19 @@ import numpy as np
 from stream_matcher.limits import MAX_STAGES
 from stream_matcher.market.calendar import Calendar
 from stream_matcher.market.limits import (
-    BUDGET,
-    CAPACITY,
-    TOTAL_BUDGET,
-    TOTAL_CAPACITY,
-    TOTALS,
+    EACH_PERIOD,
     UNLIMITED,
     Limits,
 )
 from stream_matcher.market.model import Market
-from stream_matcher.market.money import cost_in_units
-from stream_matcher.numerics.arrays import Flags, Floats, Ints
+from stream_matcher.market.money import UNITS_PER_CURRENCY, cost_in_units
+from stream_matcher.numerics.arrays import Floats, Ints
+from stream_matcher.planning.budgets import cost_range
+from stream_matcher.planning.lp.delivery import best_over_flights
 
 _EDGES_IN_ALL_STAGES = 1_000_000
+_DISCOUNT = 1e-4  # of two stages that are as good, the earlier is the safer
+_LEAST_SHARE = 0.1  # of an even one, so that a campaign that is to wait still has a price
 
 
 @dataclass(frozen=True)
@@ -81,29 +85,31 @@ def _steady_stage(
     market: Market, calendar: Calendar, start_ms: int, periods: range, share: float
 ) -> SteadyStage:
     active = calendar.periods_active(periods) / len(periods)
-    limits, totals = market.limits.full.copy(), market.limits.totals
+    totals = market.limits.totals
     even = np.where(totals == UNLIMITED, UNLIMITED, totals // calendar.length)
     # A total that is too small for a match in each period is still worth planning for.
-    dearest = cost_in_units(market.highest_weight)
-    least = np.minimum(totals, np.stack([np.ones_like(dearest), dearest]))
-    limits[TOTALS] = np.maximum(even, least)
+    least = _one_match(market)
     is_whole = (active == 0) | (active == 1) & (even >= least).all(axis=0)
     is_exact = bool(is_whole.all()) and _flights_fill_their_periods(market.limits, calendar)
-    return SteadyStage(
-        start_ms, periods, float(share), with_limits(market, limits, active), is_exact
-    )
+    steady = _steady_market(market, np.maximum(even, least), active)
+    return SteadyStage(start_ms, periods, float(share), steady, is_exact)
+
+
+def _one_match(market: Market) -> Ints:
+    """The part of each total that is sure to fit a match, or else all of it."""
+    dearest = cost_in_units(market.highest_weight)
+    return np.minimum(market.limits.totals, np.stack([np.ones_like(dearest), dearest]))
 
 
 def _flights_fill_their_periods(limits: Limits, calendar: Calendar) -> bool:
     return all(calendar.window(ms)[0] == ms for ms in limits.turning_points_ms.tolist())
 
 
-def with_limits(market: Market, limits: Ints, active: Floats | float = 1.0) -> Market:
-    """A steady market in which each period has these limits, a row for each of `KINDS`."""
-    capacity = np.minimum(limits[CAPACITY], limits[TOTAL_CAPACITY]).clip(0)
-    budget = np.minimum(limits[BUDGET], limits[TOTAL_BUDGET]).clip(0)
+def _steady_market(market: Market, shares: Ints, active: Floats) -> Market:
+    """Each period gets these shares of the totals, scaled by how much of the stage is `active`."""
+    capacity, budget = np.minimum(market.limits.full[EACH_PERIOD], shares).clip(0)
     capacity = np.ceil(capacity * active).astype(np.int64)
-    is_scaled = (budget < UNLIMITED) & (np.asarray(active) < 1)
+    is_scaled = (budget < UNLIMITED) & (active < 1)
     budget = np.where(is_scaled, np.ceil(budget * active).astype(np.int64), budget)
     cheapest, _ = cost_range(market)
     is_limited = (budget < UNLIMITED) & (cheapest > 0)
@@ -111,18 +117,49 @@ def with_limits(market: Market, limits: Ints, active: Floats | float = 1.0) -> M
     return replace(market, limits=Limits.of(len(budget), capacity, budget=budget))
 
 
-def cost_range(market: Market) -> tuple[Ints, Ints]:
-    """The least and the most that a match costs each advertiser."""
-    rules, cheapest = market.targeting, market.highest_weight.copy()
-    np.minimum.at(
-        cheapest, rules.advertiser if rules else market.edge_advertiser, (rules or market).weight
-    )
-    return cost_in_units(cheapest), cost_in_units(market.highest_weight)
+@dataclass(frozen=True)
+class Lookahead:
+    """For one stage. A reserve is `fixed + growth × what is due of the total`."""
+
+    market: Market  # steady, with the planned shares in place of the even ones
+    effort: float  # the share of a policy's usual work that one stage deserves
+    fixed: Floats  # a row of matches and one of money
+    growth: Floats
 
 
-def has_real_budget(market: Market) -> Flags:
-    """In a steady market: whose budget can run out before its capacity does."""
-    budget, (_, dearest) = market.limits.budget, cost_range(market)
-    return np.asarray(
-        (budget < UNLIMITED) & (dearest > 0) & (budget // dearest.clip(1) < market.capacity)
-    )
+def look_ahead(market: Market, stages: Sequence[SteadyStage]) -> list[Lookahead]:
+    """Shares out each total among the stages of its flight, by one LP over all of them."""
+    effort, count = 1 / max(1, len(stages) - 2), len(market.advertisers)
+    if not market.limits.has_total.any():
+        return [Lookahead(s.market, effort, np.zeros((2, count)), np.zeros(count)) for s in stages]
+    calendar = Calendar(market)
+    totals, length = market.limits.totals, calendar.length
+    active = np.array([calendar.periods_active(stage.periods) for stage in stages])
+    # These three are shares of the totals, before the first stage and after each.
+    due = np.insert(np.cumsum(active / length * market.limits.has_total, axis=0), 0, 0, axis=0)
+    planned = np.insert(_planned_so_far(market, stages, totals), 0, 0, axis=0)
+    reserve = (due - planned - (1 - planned[-1])).clip(0)  # what is never spent is no reserve
+
+    results, least = [], _one_match(market)
+    for index, stage in enumerate(stages):
+        newly_due = due[index + 1] - due[index]
+        saved = reserve[index + 1] - reserve[index]
+        growth = np.divide(saved, newly_due, out=np.zeros(count), where=newly_due > 0)
+        fixed = reserve[index + 1] - growth * due[index + 1]
+        shares = totals / length * np.maximum(1 - growth, _LEAST_SHARE)
+        shares = np.maximum(np.ceil(shares), least)
+        own = np.where(totals == UNLIMITED, UNLIMITED, shares.clip(0, UNLIMITED).astype(np.int64))
+        steady = _steady_market(market, own, active[index] / len(stage.periods))
+        in_units = np.where(totals == UNLIMITED, 0.0, totals * fixed)
+        results.append(Lookahead(steady, effort, in_units, growth))
+    return results
+
+
+def _planned_so_far(market: Market, stages: Sequence[SteadyStage], totals: Ints) -> Floats:
+    """By the end of each stage, as a share of each advertiser's tighter total."""
+    counted = [index for index, stage in enumerate(stages) if stage.share]
+    spans = [stages[index].periods for index in counted]
+    delivery = np.zeros((len(stages), *totals.shape))
+    delivery[counted] = best_over_flights(market, spans, [market.rate] * len(spans), _DISCOUNT)
+    so_far = np.cumsum(delivery, axis=0) * np.array([[1], [UNITS_PER_CURRENCY]])
+    return np.asarray((so_far / totals.clip(1)).max(axis=1).clip(0, 1))

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import settings
 from hypothesis import strategies as st
 
-from stream_matcher.evaluation.generate.realistic import numbered
+from stream_matcher.evaluation.generate import numbered
 from stream_matcher.market.model import build_market
 from stream_matcher.matching.results import MATCHED
 from stream_matcher.planning.trials import Trial, draw_arrivals

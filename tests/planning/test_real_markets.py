@@ -5,8 +5,7 @@ import pytest
 
 from stream_matcher import Market
 from stream_matcher.evaluation.simulate import simulate
-from stream_matcher.planning.lp.flow import solve_main_lp
-from stream_matcher.planning.lp.sm import solve_sm_lp
+from stream_matcher.planning.lp.paper import solve_main_lp, solve_sm_lp
 from stream_matcher.planning.planner import Planner
 from tests.planning.graphs import matches_by_edge
 

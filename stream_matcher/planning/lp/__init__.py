@@ -1,1 +1,1 @@
-"""The paper's linear programs, and how each is solved."""
+"""The linear programs, and how each is solved."""

@@ -8,18 +8,27 @@
 An edge exists only in the stretches in which its advertiser is in flight.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from stream_matcher.limits import MAX_CAPACITY
-from stream_matcher.market.limits import BUDGET, CAPACITY, TOTAL_BUDGET, TOTAL_CAPACITY, UNLIMITED
+from stream_matcher.market.calendar import Calendar
+from stream_matcher.market.limits import (
+    BUDGET,
+    CAPACITY,
+    EACH_PERIOD,
+    TOTAL_BUDGET,
+    TOTALS,
+    UNLIMITED,
+)
 from stream_matcher.market.model import Market
 from stream_matcher.market.money import in_currency
 from stream_matcher.numerics.arrays import Flags, Floats, Ints
 from stream_matcher.numerics.circulation import HUB, Network, min_cost_circulation
+from stream_matcher.planning.lp.problem import maximize
 
 
 class Stretch(NamedTuple):
@@ -44,8 +53,23 @@ class _Lp(NamedTuple):
 
 
 def best_values(market: Market, stretches: Sequence[Stretch], allowances: Ints) -> Floats:
-    """What a best solution earns in each period. `allowances` has a row of `LIMITS` for each."""
+    """What a best solution earns in each period. `allowances` has a table of limits for each."""
     return np.asarray(best_delivery(market, stretches, allowances)[:, 1].sum(axis=1))
+
+
+def best_over_flights(
+    market: Market, spans: Sequence[range], arrived: Iterable[Floats | Ints], discount: float = 0
+) -> Floats:
+    """`best_delivery`, where each of a span's periods has the same impressions."""
+    calendar, stretches, allowances = Calendar(market), [], []
+    for index, (periods, counts) in enumerate(zip(spans, arrived, strict=False)):
+        active, types = calendar.periods_active(periods), np.flatnonzero(counts)
+        allowance = calendar.allowance(periods[-1])
+        in_all = market.limits.full[EACH_PERIOD] * active.astype(np.float64)
+        allowance[EACH_PERIOD] = np.minimum(in_all, UNLIMITED)
+        allowances.append(allowance)
+        stretches.append(Stretch(index, types, counts[types] * len(periods), active > 0))
+    return best_delivery(market, stretches, np.array(allowances), discount)
 
 
 def best_delivery(
@@ -123,8 +147,6 @@ def _solve_as_flow(lp: _Lp, aim: Floats, weight: Floats, probability: Floats) ->
 
 def _solve_by_highs(lp: _Lp, aim: Floats) -> Floats:
     """Beside each f, it has a variable for what each advertiser has spent of a total so far."""
-    from stream_matcher.planning.lp.linear import maximize
-
     periods, _, advertisers = lp.limits.shape
     count, accounts = len(lp.source), periods * advertisers
     gain = lp.weight * lp.probability
@@ -147,9 +169,9 @@ def _solve_by_highs(lp: _Lp, aim: Floats) -> Floats:
         ],
         format="csr",
     )
-    totals = limits[TOTAL_CAPACITY:].ravel()
+    totals = limits[TOTALS].ravel()
     right = np.concatenate(
-        [lp.supply, limits[:TOTAL_CAPACITY], np.where(np.isinf(totals), np.inf, 0)], axis=None
+        [lp.supply, limits[EACH_PERIOD], np.where(np.isinf(totals), np.inf, 0)], axis=None
     )
     rows, highest = np.flatnonzero(np.isfinite(right)), np.append(np.full(count, np.inf), totals)
     bounds = np.column_stack([np.zeros(len(highest)), highest])

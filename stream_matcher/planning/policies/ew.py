@@ -9,11 +9,9 @@ from stream_matcher.market.model import Market
 from stream_matcher.matching.rules.copies import ADVERTISER, DUMMY, Copies
 from stream_matcher.matching.rules.ew import GAMMA_1, GAMMA_2, LARGE, EwRule
 from stream_matcher.numerics.arrays import Floats, Indices
-from stream_matcher.planning.lp.flow import solve_main_lp
-from stream_matcher.planning.policy import Policy
-from stream_matcher.planning.requirements import few_copies, no_real_budgets, sure_edges
-from stream_matcher.planning.rounding.copies import Neighbours, round_to_copies
-from stream_matcher.planning.rounding.matchings import split_into_matchings
+from stream_matcher.planning.lp.paper import solve_main_lp
+from stream_matcher.planning.policy import Policy, few_copies, no_real_budgets, sure_edges
+from stream_matcher.planning.rounding import Neighbours, round_to_copies, split_into_matchings
 
 ETA = 0.0142
 H = 0.537815

@@ -17,10 +17,10 @@ import numpy as np
 from stream_matcher.market.model import Market
 from stream_matcher.matching.rules.price import PriceRule
 from stream_matcher.numerics.arrays import Floats
-from stream_matcher.planning.lookahead import Lookahead
 from stream_matcher.planning.policy import Policy
 from stream_matcher.planning.prices.from_forecast import learn_from_forecast
 from stream_matcher.planning.prices.from_past import learn_from_past
+from stream_matcher.planning.stages import Lookahead
 
 
 def price(market: Market, f: Floats, rng: np.random.Generator, ahead: Lookahead) -> PriceRule:

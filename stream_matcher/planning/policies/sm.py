@@ -7,9 +7,9 @@ import numpy as np
 from stream_matcher.market.model import Market
 from stream_matcher.matching.rules.sm import SmRule
 from stream_matcher.numerics.arrays import Floats
-from stream_matcher.planning.lp.uniform import solve_uniform_lp
-from stream_matcher.planning.policy import Policy
-from stream_matcher.planning.requirements import (
+from stream_matcher.planning.lp.paper import solve_uniform_lp
+from stream_matcher.planning.policy import (
+    Policy,
     no_real_budgets,
     one_probability,
     one_weight,

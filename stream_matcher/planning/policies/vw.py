@@ -9,16 +9,15 @@ from stream_matcher.market.model import Market
 from stream_matcher.matching.rules.copies import Copies
 from stream_matcher.matching.rules.rla import RlaRule
 from stream_matcher.numerics.arrays import Floats
-from stream_matcher.planning.lp.flow import solve_main_lp
-from stream_matcher.planning.policy import Policy
-from stream_matcher.planning.requirements import (
+from stream_matcher.planning.lp.paper import solve_main_lp
+from stream_matcher.planning.policy import (
+    Policy,
     few_copies,
     no_real_budgets,
     sure_edges,
     vertex_weights,
 )
-from stream_matcher.planning.rounding.copies import Neighbours, round_to_copies
-from stream_matcher.planning.rounding.cycles import break_cycles
+from stream_matcher.planning.rounding import Neighbours, break_cycles, round_to_copies
 
 X1, X2 = 0.2744, 0.15877
 

@@ -38,10 +38,10 @@ from stream_matcher.matching.rules.price import (
 )
 from stream_matcher.numerics.arrays import Bytes, Floats, Indices, Ints
 from stream_matcher.numerics.compiled import inlined, kernel
-from stream_matcher.planning.lookahead import Lookahead
+from stream_matcher.planning.budgets import cost_range, has_real_budget
 from stream_matcher.planning.past import Past, Period
 from stream_matcher.planning.prices.table import zero_prices
-from stream_matcher.planning.stages import cost_range, has_real_budget
+from stream_matcher.planning.stages import Lookahead
 
 _VOLUMES, _LOWEST_VOLUME = 5, 0.25
 _SLICES = 24

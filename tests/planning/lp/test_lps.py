@@ -6,9 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stream_matcher.evaluation.generate import advertising, demo
-from stream_matcher.planning.lp.flow import G1, G2, solve_main_lp
-from stream_matcher.planning.lp.sm import solve_sm_lp
-from stream_matcher.planning.lp.uniform import solve_uniform_lp
+from stream_matcher.planning.lp.paper import solve_main_lp, solve_sm_lp, solve_uniform_lp
+from stream_matcher.planning.lp.problem import G1, G2
 from tests.planning import written_out
 from tests.planning.graphs import at_advertisers, at_types, market_of, markets, seeded
 

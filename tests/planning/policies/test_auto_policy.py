@@ -11,7 +11,7 @@ from stream_matcher.market.limits import Limits
 from stream_matcher.market.model import build_market
 from stream_matcher.matching.plan.model import Candidate
 from stream_matcher.planning import rehearsal
-from stream_matcher.planning.lp.sm import solve_sm_lp
+from stream_matcher.planning.lp.paper import solve_sm_lp
 from stream_matcher.planning.planner import POLICIES, Planner
 from stream_matcher.planning.policies import auto, price
 from stream_matcher.planning.prices import from_forecast

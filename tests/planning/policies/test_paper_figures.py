@@ -14,7 +14,7 @@ from stream_matcher.matching.plan.model import Plan
 from stream_matcher.matching.results import MATCHED
 from stream_matcher.matching.rules.copies import EDGE
 from stream_matcher.planning.policies import ew, vw
-from stream_matcher.planning.rounding.copies import deal
+from stream_matcher.planning.rounding import deal
 from tests.deciding import play
 from tests.planning.graphs import market_of, matches_by_edge
 

@@ -8,11 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stream_matcher.matching.rules.copies import ADVERTISER, DUMMY, EDGE
-from stream_matcher.planning.lp.flow import solve_main_lp
-from stream_matcher.planning.rounding.copies import deal, round_to_copies
-from stream_matcher.planning.rounding.cycles import break_cycles
-from stream_matcher.planning.rounding.dependent import dependent_rounding
-from stream_matcher.planning.rounding.matchings import split_into_matchings
+from stream_matcher.planning.lp.paper import solve_main_lp
+from stream_matcher.planning.rounding import (
+    break_cycles,
+    deal,
+    dependent_rounding,
+    round_to_copies,
+    split_into_matchings,
+)
 from tests.planning.graphs import at_advertisers, at_types, market_of, markets, seeded
 
 KS = st.sampled_from([2, 3])

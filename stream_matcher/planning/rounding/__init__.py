@@ -1,1 +1,0 @@
-"""From a fractional solution to whole edges between unit copies."""
