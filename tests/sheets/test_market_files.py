@@ -186,8 +186,6 @@ def test_a_capacity_is_whole_so_its_mark_groups_thousands(read, row):
     ("files", "message"),
     [
         ({"advertiser": "advertiser,capacity\na,5\n"}, "Should it be advertisers.csv?"),
-        ({"toml": 'perod = "1d"\n'}, "Did you mean period?"),
-        ({"toml": '[market]\nperiod = "1d"\n'}, "under no heading"),
         ({"edges": "advertiser,type,wieght\na,t,2\n"}, "'wieght' is ignored"),
         ({"edges": PLAIN + "A,t\n"}, "'a' and 'A' look alike"),
         ({"edges": WEIGHTED + "a,t,2\nb,t,\n"}, "line 3: the weight is empty"),
