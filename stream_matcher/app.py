@@ -33,7 +33,7 @@ from stream_matcher.service.topics import (
     ROUTED,
     SETTLEMENTS,
 )
-from stream_matcher.service.worker.faust.application import MatcherApp
+from stream_matcher.service.worker.faust_classes import MatcherApp
 from stream_matcher.service.worker.router.router import FetchedBatch
 from stream_matcher.service.worker.shard.runner import RoutedBatch
 from stream_matcher.service.worker.worker import Worker

@@ -16,7 +16,7 @@ import psutil
 
 from stream_matcher.local import free_port
 from stream_matcher.local.tether import TetheredProcess
-from stream_matcher.service import topics
+from stream_matcher.service import opening, topics
 from stream_matcher.service.client.publish import publish
 from stream_matcher.service.connection import Connection
 from stream_matcher.service.kafka.cluster import LATEST
@@ -152,4 +152,4 @@ class Contender:
         return cluster.partitions(self.connection.name(topic))
 
     def _on_cluster(self, work):
-        return asyncio.run(topics.with_cluster(self.connection, work))
+        return asyncio.run(opening.with_cluster(self.connection, work))

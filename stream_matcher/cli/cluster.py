@@ -12,7 +12,6 @@ from stream_matcher.errors import InputError, ServiceError
 from stream_matcher.options.broker import broker_options
 from stream_matcher.options.common import NumberRange, json_option, setting
 from stream_matcher.service.connection import Connection
-from stream_matcher.service.findings import Level
 
 if TYPE_CHECKING:
     from stream_matcher.market.impressions import Impressions
@@ -25,6 +24,7 @@ def check_command(as_json: bool, connection: Connection) -> None:
     """Say whether a Kafka cluster is fit, and change nothing."""
     from stream_matcher.cli.output import print_json
     from stream_matcher.service.check import check_cluster
+    from stream_matcher.service.requirements import Level
 
     findings = check_cluster(connection)
     problems = sum(finding.level is Level.PROBLEM for finding in findings)

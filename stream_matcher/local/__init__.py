@@ -1,6 +1,5 @@
 """Real Apache Kafka as a child process, with no Docker, Java or Maven to install."""
 
-from stream_matcher.local.broker import Broker, LocalCluster
-from stream_matcher.local.ports import free_port
+from stream_matcher.local.broker import Broker, LocalCluster, free_port
 
 __all__ = ["Broker", "LocalCluster", "free_port"]

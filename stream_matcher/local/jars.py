@@ -1,23 +1,29 @@
-"""Kafka's jars: pinned in jars.txt, fetched once, and checked before every use."""
+"""Kafka's jars: pinned in jars.txt, fetched once, and checked before every use.
+
+The user's Maven settings say where Maven Central's files come from.
+"""
 
 import fcntl
 import hashlib
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
 from typing import NamedTuple
-from urllib.parse import unquote, urlsplit
+from urllib.parse import quote, unquote, urlsplit
+from xml.etree import ElementTree
 
 import platformdirs
 
 from stream_matcher.errors import ServiceError
-from stream_matcher.local.maven import MIRROR_VARIABLE, MavenSettings, read_settings
 
 JARS_VARIABLE = "STREAM_MATCHER_KAFKA_JARS"
+MIRROR_VARIABLE = "STREAM_MATCHER_MAVEN_MIRROR"
 
 _PARALLEL_DOWNLOADS = 6
 _TIMEOUT_S = 30
@@ -39,6 +45,12 @@ class Jar(NamedTuple):
 
     def is_at(self, path: Path) -> bool:
         return path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == self.sha256
+
+
+@dataclass(frozen=True)
+class MavenSettings:
+    mirror_url: str | None  # may hold a password, so it is never printed
+    local_repository: Path
 
 
 def pinned_jars() -> list[Jar]:
@@ -114,3 +126,54 @@ def _download(jar: Jar, scratch: Path, mirror_url: str | None) -> Path:
             f"cannot download {jar.file_name} from {source or 'Maven Central'} ({cause}). "
             f"A mirror can be set in ~/.m2/settings.xml or {MIRROR_VARIABLE}."
         ) from None
+
+
+def read_settings() -> MavenSettings:
+    files = [_parse(path) for path in _settings_paths() if path.is_file()]
+    local = next(filter(None, (_text(file, "localRepository") for file in files)), None)
+    return MavenSettings(
+        mirror_url=os.environ.get(MIRROR_VARIABLE) or _mirror_of_central(files),
+        local_repository=Path(local) if local else Path.home() / ".m2" / "repository",
+    )
+
+
+def _settings_paths() -> list[Path]:
+    """The user's settings, then the installation's, which they override."""
+    paths = [Path.home() / ".m2" / "settings.xml"]
+    if home := os.environ.get("MAVEN_HOME") or os.environ.get("M2_HOME"):
+        paths.append(Path(home, "conf", "settings.xml"))
+    elif mvn := shutil.which("mvn"):
+        paths.append(Path(mvn).resolve().parent.parent / "conf" / "settings.xml")
+    return paths
+
+
+def _parse(path: Path) -> ElementTree.Element:
+    try:
+        return ElementTree.parse(path).getroot()
+    except ElementTree.ParseError as error:
+        raise ServiceError(f"{path}: {error}") from None
+
+
+def _mirror_of_central(files: list[ElementTree.Element]) -> str | None:
+    mirrors = [mirror for file in files for mirror in file.iterfind("{*}mirrors/{*}mirror")]
+    # As in Maven, a mirror of exactly "central" goes before any pattern.
+    mirrors.sort(key=lambda mirror: _text(mirror, "mirrorOf") != "central")
+    for mirror in mirrors:
+        patterns = {pattern.strip() for pattern in _text(mirror, "mirrorOf").split(",")}
+        if patterns & {"central", "*", "external:*"} and "!central" not in patterns:
+            return _with_login(_text(mirror, "url"), _text(mirror, "id"), files)
+    return None
+
+
+def _with_login(url: str, server_id: str, files: list[ElementTree.Element]) -> str:
+    for server in (server for file in files for server in file.iterfind("{*}servers/{*}server")):
+        if _text(server, "id") == server_id and _text(server, "username"):
+            user, password = (quote(_text(server, tag), "") for tag in ("username", "password"))
+            parts = urlsplit(url)
+            return parts._replace(netloc=f"{user}:{password}@{parts.netloc}").geturl()
+    return url
+
+
+def _text(element: ElementTree.Element, tag: str) -> str:
+    text = element.findtext("{*}" + tag, "").strip().replace("${user.home}", str(Path.home()))
+    return re.sub(r"\$\{env\.(\w+)\}", lambda found: os.environ.get(found[1], found[0]), text)

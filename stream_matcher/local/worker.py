@@ -9,7 +9,7 @@ from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 
 from stream_matcher.errors import ServiceError
-from stream_matcher.local.ports import LOOPBACK, free_port
+from stream_matcher.local.broker import LOOPBACK, free_port
 from stream_matcher.local.tether import TetheredProcess
 
 _START_TIMEOUT_S = 180  # the first start compiles the decision loop

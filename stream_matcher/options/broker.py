@@ -9,6 +9,7 @@ import click
 from stream_matcher.options.common import Command, Decorator, setting
 from stream_matcher.options.security import SECURITY_OPTIONS, SecurityChoices
 from stream_matcher.service.connection import Connection
+from stream_matcher.service.topics import choose_names
 
 _OPTIONS = (
     setting("--prefix", default="", help="Goes before every topic and group name."),
@@ -65,7 +66,6 @@ def _take_connection(arguments: dict[str, Any]) -> Connection | None:
     choices = SecurityChoices(**{field.name: take(field.name) for field in fields(SecurityChoices)})
     if not servers:
         return None
-    from stream_matcher.service.topics.naming import choose_names  # it loads the Kafka client
 
     connection = Connection(
         servers=servers,

@@ -13,7 +13,7 @@ from stream_matcher.options.common import setting
 from stream_matcher.service.connection import Security
 
 if TYPE_CHECKING:
-    from stream_matcher.service.kafka.login.tokens import TokenProvider, TokenSource
+    from stream_matcher.service.kafka.login import TokenProvider, TokenSource
 
 _PASSWORD_VARIABLE = "STREAM_MATCHER_SASL_PASSWORD"
 _BEARER = "OAUTHBEARER"
@@ -119,7 +119,7 @@ class SecurityChoices:
     # These two import late, because the logins load the Kafka client.
 
     def _token_provider(self) -> "TokenProvider":
-        from stream_matcher.service.kafka.login.tokens import TokenProvider
+        from stream_matcher.service.kafka.login import TokenProvider
 
         extensions = {}
         for text in self.sasl_extension:
@@ -129,14 +129,14 @@ class SecurityChoices:
         return TokenProvider(self._token_source(), extensions)
 
     def _token_source(self) -> "TokenSource":
-        from stream_matcher.service.kafka.login import client_credentials, msk_iam, token_file
+        from stream_matcher.service.kafka import login
 
         if self.sasl_token_file:
-            return token_file.TokenFile(self.sasl_token_file)
+            return login.TokenFile(self.sasl_token_file)
         if self.aws_region:
-            return msk_iam.MskIam(self.aws_region)
+            return login.MskIam(self.aws_region)
         client_id, secret = self._credentials("--oauth-url")
-        return client_credentials.ClientCredentials(
+        return login.ClientCredentials(
             self.oauth_url or "",
             client_id=client_id,
             secret=secret,

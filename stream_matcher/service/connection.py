@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from stream_matcher.errors import InputError
+from stream_matcher.service.topics import GROUP
 
-GROUP = "stream-matcher"  # the default name of the consumer group
 REGISTRY_LOGIN_VARIABLE = "STREAM_MATCHER_SCHEMA_REGISTRY_LOGIN"
 
 

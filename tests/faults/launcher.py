@@ -18,7 +18,7 @@ import uuid
 from stream_matcher.service import topics
 from stream_matcher.service.client import publish
 from stream_matcher.service.formats import wire
-from stream_matcher.service.kafka import batch_limits as limits
+from stream_matcher.service.kafka import cluster as limits
 from stream_matcher.service.kafka import writer
 from stream_matcher.service.kafka.cluster import Cluster
 from stream_matcher.service.kafka.writer import Outbox, Transactions

@@ -13,7 +13,7 @@ import threading
 from contextlib import contextmanager, suppress
 from itertools import product
 
-from stream_matcher.local.ports import LOOPBACK
+from stream_matcher.local.broker import LOOPBACK
 
 REQUESTS, ANSWERS, BOTH_WAYS = WAYS = "requests", "answers", "both ways"
 

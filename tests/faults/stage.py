@@ -8,7 +8,7 @@ from pathlib import Path
 
 from stream_matcher.local import free_port
 from stream_matcher.matching.plan.model import format_version
-from stream_matcher.service import topics
+from stream_matcher.service import layout, topics
 from tests.faults.evidence import collect, open_topic
 from tests.faults.launcher import Launched
 from tests.faults.load import Load
@@ -31,7 +31,7 @@ class Watch:
     def __init__(self, site):
         shards = site.connection.partitions
         self._consumer = open_topic(site.broker, site.prefix + topics.MATCHES)
-        self._newest_ms = {topics.shard_of(market.name, shards): 0 for market in MARKETS}
+        self._newest_ms = {layout.shard_of(market.name, shards): 0 for market in MARKETS}
 
     def has_passed(self, moment_s):
         """Whether each shard has committed a decision on an impression sent after this time."""

@@ -9,9 +9,8 @@ import pytest
 
 from stream_matcher.errors import ServiceError
 from stream_matcher.local import free_port
-from stream_matcher.local.jars import Jar, fetch
-from stream_matcher.local.java import find_java
-from stream_matcher.local.maven import MIRROR_VARIABLE, read_settings
+from stream_matcher.local.broker import find_java
+from stream_matcher.local.jars import MIRROR_VARIABLE, Jar, fetch, read_settings
 
 CONTENT = b"a jar"
 JAR = Jar("org.example", "thing", "1.0", hashlib.sha256(CONTENT).hexdigest())

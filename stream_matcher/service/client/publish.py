@@ -6,7 +6,7 @@ from stream_matcher.matching.loop.engine import Engine
 from stream_matcher.matching.plan.file import encode_plan
 from stream_matcher.matching.plan.model import Plan
 from stream_matcher.matching.rules import OWN_RULE, rule_key
-from stream_matcher.service import topics
+from stream_matcher.service import layout, opening, topics
 from stream_matcher.service.connection import Connection
 from stream_matcher.service.formats import guidance, wire
 from stream_matcher.service.kafka.cluster import Cluster
@@ -37,17 +37,17 @@ async def publish_bytes(connection: Connection, market: str, plan_hash: str, dat
         await transactions.commit()
         return publication
 
-    switch = wire.Switch(await topics.with_cluster(connection, upload))
-    await topics.with_cluster(connection, lambda cluster: _send(cluster, market, switch))
+    switch = wire.Switch(await opening.with_cluster(connection, upload))
+    await opening.with_cluster(connection, lambda cluster: _send(cluster, market, switch))
 
 
 async def send_retire(connection: Connection, market: str) -> None:
-    await topics.with_cluster(
+    await opening.with_cluster(
         connection, lambda cluster: _send(cluster, market, wire.Retire(market))
     )
 
 
 async def _send(cluster: Cluster, market: str, marker: wire.Routed) -> None:
     outbox = Outbox(cluster)
-    outbox.add(topics.market_partition(cluster, topics.ROUTED, market), None, wire.encode(marker))
+    outbox.add(layout.market_partition(cluster, topics.ROUTED, market), None, wire.encode(marker))
     await produce(cluster, outbox)

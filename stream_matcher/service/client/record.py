@@ -8,7 +8,7 @@ from contextlib import aclosing, suppress
 from itertools import compress
 
 from stream_matcher.market.impressions import Impressions
-from stream_matcher.service import topics
+from stream_matcher.service import layout, opening, topics
 from stream_matcher.service.client.tail import DecisionBatch, follow
 from stream_matcher.service.connection import Connection
 from stream_matcher.service.formats.kept_fields import rebuild_impressions
@@ -19,10 +19,10 @@ def find_decisions(connection: Connection, market: str, *, from_now: bool) -> tu
     """The partition that holds the market's decisions, and the offset to record from."""
 
     async def find(cluster: Cluster) -> tuple[Partition, int]:
-        partition = topics.market_partition(cluster, topics.MATCHES, market)
+        partition = layout.market_partition(cluster, topics.MATCHES, market)
         return partition, (await cluster.offsets([partition], LATEST))[partition] if from_now else 0
 
-    return asyncio.run(topics.with_cluster(connection, find))
+    return asyncio.run(opening.with_cluster(connection, find))
 
 
 def record(

@@ -14,14 +14,14 @@ from stream_matcher.errors import ServiceError
 from stream_matcher.market.events import REPLAY_PREFIX, Decision
 from stream_matcher.market.impressions import Impressions
 from stream_matcher.matching.plan.model import Plan, renamed
-from stream_matcher.service import topics
+from stream_matcher.service import layout, opening, topics
 from stream_matcher.service.client.publish import publish, retire
 from stream_matcher.service.client.tail import DecisionBatch, follow
 from stream_matcher.service.clock import now_ms
 from stream_matcher.service.connection import Connection
 from stream_matcher.service.formats import wire
-from stream_matcher.service.kafka.batch_limits import FRAMING_BYTES
-from stream_matcher.service.kafka.cluster import LATEST, Cluster, KafkaFailure, Partition
+from stream_matcher.service.kafka.cluster import LATEST, Cluster, Partition
+from stream_matcher.service.kafka.failures import KafkaFailure
 from stream_matcher.service.kafka.writer import Outbox, produce
 from stream_matcher.times.grammar import NO_TIME, epoch_time
 
@@ -63,16 +63,16 @@ class _Replay:
     def __init__(self, connection: Connection, market: str) -> None:
         self._connection = connection
         self._market = market
-        self._cluster = topics.open_cluster(connection)
+        self._cluster = opening.open_cluster(connection)
         self._sent = 0
         self._decided: AsyncGenerator[DecisionBatch] | None = None
 
     async def open(self) -> None:
         async def find_end(cluster: Cluster) -> tuple[Partition, int]:
-            partition = topics.market_partition(cluster, topics.REPLAY_MATCHES, self._market)
+            partition = layout.market_partition(cluster, topics.REPLAY_MATCHES, self._market)
             return partition, (await cluster.offsets([partition], LATEST))[partition]
 
-        partition, offset = await topics.with_cluster(self._connection, find_end)
+        partition, offset = await opening.with_cluster(self._connection, find_end)
         self._decided = follow(self._connection, partition, offset, self._market)
         await self._cluster.__aenter__()
 
@@ -81,8 +81,8 @@ class _Replay:
 
     async def decide(self, batch: Impressions) -> list[Decision]:
         # Straight to the shard: the input topic may be the user's, with events of another form.
-        partition = topics.market_partition(self._cluster, topics.ROUTED, self._market)
-        max_bytes = self._cluster.batch_limits[partition.topic].size_bytes - FRAMING_BYTES
+        partition = layout.market_partition(self._cluster, topics.ROUTED, self._market)
+        max_bytes = self._cluster.max_record_bytes(partition.topic)
         outbox = Outbox(self._cluster)
         outbox.extend(partition, repeat(None), wire.encode_within(max_bytes, self._pack(batch)))
         await produce(self._cluster, outbox)

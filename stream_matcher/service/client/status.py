@@ -12,10 +12,10 @@ from stream_matcher.market.events import REPLAY_PREFIX
 from stream_matcher.market.money import in_currency
 from stream_matcher.matching.allocator import Allocator
 from stream_matcher.matching.progress import pace, used_share
-from stream_matcher.service import topics
+from stream_matcher.service import layout, opening, topics
 from stream_matcher.service.connection import Connection
 from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster
-from stream_matcher.service.topics.opening import wait_for_broker
+from stream_matcher.service.opening import wait_for_broker
 from stream_matcher.service.worker.shard.live_market import LiveMarket
 from stream_matcher.service.worker.shard.plans import read_allocator
 from stream_matcher.service.worker.shard.storage.recovery import read_changelog
@@ -30,7 +30,7 @@ def read_status(connection: Connection, market: str | None) -> list[Row]:
     """A row for each market, or for the one that is named. Its `advertisers` have a row each."""
 
     async def attempt() -> list[Row]:
-        async with topics.open_cluster(connection) as cluster:
+        async with opening.open_cluster(connection) as cluster:
             return [_describe(live) for live in await _read_markets(cluster, market)]
 
     rows = asyncio.run(wait_for_broker(connection, attempt, _PATIENCE_S))
@@ -43,7 +43,7 @@ async def _read_markets(cluster: Cluster, wanted: str | None) -> list[LiveMarket
         return []
     partitions = cluster.partitions(topic)
     if wanted is not None:
-        partitions = [topics.market_partition(cluster, topics.CHANGELOG, wanted)]
+        partitions = [layout.market_partition(cluster, topics.CHANGELOG, wanted)]
     firsts, ends = [await cluster.offsets(partitions, which) for which in (EARLIEST, LATEST)]
     markets = []
     for partition in partitions:

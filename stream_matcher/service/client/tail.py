@@ -8,9 +8,10 @@ import msgspec
 
 from stream_matcher.errors import ServiceError
 from stream_matcher.market.events import Decision
-from stream_matcher.service import topics
+from stream_matcher.service import opening
 from stream_matcher.service.connection import Connection
-from stream_matcher.service.kafka.cluster import EARLIEST, Cluster, KafkaFailure, Partition
+from stream_matcher.service.kafka.cluster import EARLIEST, Cluster, Partition
+from stream_matcher.service.kafka.failures import KafkaFailure
 from stream_matcher.service.kafka.reader import Fetched, Reader
 
 _BATCH_BYTES = 4 << 20
@@ -35,10 +36,10 @@ async def follow(
 
     positions = {partition: offset}
     while True:
-        first = await topics.with_cluster(connection, first_offset, patience_s=60)
+        first = await opening.with_cluster(connection, first_offset, patience_s=60)
         positions[partition] = max(positions[partition], first)
         try:
-            async with topics.open_cluster(connection) as cluster:
+            async with opening.open_cluster(connection) as cluster:
                 with Reader(
                     cluster, positions, batch_bytes=_BATCH_BYTES, with_headers=True
                 ) as reader:

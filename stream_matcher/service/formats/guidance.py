@@ -5,7 +5,7 @@ import uuid
 import msgspec
 
 from stream_matcher.errors import InputError
-from stream_matcher.service import topics
+from stream_matcher.service import layout, topics
 from stream_matcher.service.clock import now_ms
 from stream_matcher.service.formats.wire import FORMAT_VERSION, Publication
 from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster
@@ -21,7 +21,7 @@ async def write_chunks(
     cluster: Cluster, transactions: Transactions, market: str, plan_hash: str, data: bytes
 ) -> Publication:
     """Write a plan in a transaction that is left open."""
-    partition = topics.partition_for(cluster, topics.GUIDANCE, 0)
+    partition = layout.partition_for(cluster, topics.GUIDANCE, 0)
     size = max(1, cluster.max_record_bytes(partition.topic) - _KEY_BYTES - len(market.encode()))
     chunks = [data[start : start + size] for start in range(0, len(data), size)]
     draft = Publication(market, uuid.uuid4().hex, plan_hash, len(data), len(chunks), now_ms(), 0, 0)
@@ -40,7 +40,7 @@ async def write_chunks(
 
 async def read_chunks(cluster: Cluster, publication: Publication, lane: str) -> list[bytes]:
     """Raises `InputError` if a chunk is gone. The plan's own checksum covers their content."""
-    partition = topics.partition_for(cluster, topics.GUIDANCE, 0)
+    partition = layout.partition_for(cluster, topics.GUIDANCE, 0)
     first = (await cluster.offsets([partition], EARLIEST))[partition]
     end = (await cluster.offsets([partition], LATEST, committed=False))[partition]
     found: dict[bytes | None, bytes | None] = dict.fromkeys(record_keys(publication)[:-1])

@@ -22,8 +22,9 @@ from aiokafka.protocol.types import (
     TaggedFields,
 )
 
-from stream_matcher.service.kafka.cluster import REQUEST_TIMEOUT_MS, Cluster
+from stream_matcher.service.kafka.cluster import Cluster
 from stream_matcher.service.kafka.failures import check, failure_for
+from stream_matcher.service.kafka.link import REQUEST_TIMEOUT_MS
 
 _BROKER_RESOURCE = 4
 _SUPPORTED_FEATURES_TAG = 0

@@ -1,14 +1,18 @@
-"""Kafka's record batches: where each one lies in a fetch, and its records, within limits."""
+"""Kafka's record batches: where each one lies in a fetch, and its records, within limits.
 
+A compressed batch is unpacked in bounded memory, whatever it would unpack to.
+"""
+
+import mmap
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import cramjam
 from aiokafka.errors import CorruptRecordException
 from aiokafka.record.default_records import DefaultRecordBatch
 
-from stream_matcher.limits import MAX_HEADERS, MAX_RECORDS
-from stream_matcher.service.kafka.compression import unpack
+from stream_matcher.limits import MAX_HEADERS, MAX_RECORDS, MAX_UNPACKED_BYTES
 
 _START = struct.Struct(">qi4xb")  # of every format: offset, size of the rest, format's version
 _SIZE_AT, _SIZE_ENDS = 8, 12
@@ -17,6 +21,13 @@ _CODEC_AT, _CODEC_MASK = 22, 0b111
 _COUNT_AT, _RECORDS_AT = 57, 61
 _SMALLEST_HEADER_BYTES = 2
 _LOG_APPEND_TIME = 1
+
+CODECS = {"none": 0, "gzip": 1, "snappy": 2, "lz4": 3, "zstd": 4}
+_USUAL_RATIO = 32
+_FULL = "failed to write whole buffer"  # how cramjam says that the room was too small
+_XERIAL_MAGIC = b"\x82SNAPPY\x00"  # Java's producers write Snappy as a header and blocks
+_XERIAL_HEADER_BYTES = 16
+_BLOCK_SIZE = struct.Struct(">I")
 
 
 class Record(NamedTuple):
@@ -66,10 +77,8 @@ def unpack_batch(header: Any, batch: bytes) -> bytes:
     if count > MAX_RECORDS:
         raise ValueError(f"has {count:,} records, and the limit is {MAX_RECORDS:,}")
     if codec := header.compression_type:
-        start, records = (
-            bytearray(batch[:_RECORDS_AT]),
-            unpack(codec, memoryview(batch)[_RECORDS_AT:]),
-        )
+        start = bytearray(batch[:_RECORDS_AT])
+        records = unpack(codec, memoryview(batch)[_RECORDS_AT:])
         start[_CODEC_AT] &= ~_CODEC_MASK
         start[_SIZE_AT:_SIZE_ENDS] = (len(start) + len(records) - _SIZE_ENDS).to_bytes(4)
         return b"".join([start, records])
@@ -136,3 +145,55 @@ class _RecordParser:
             return None
         self._position += size
         return self._batch[self._position - size : self._position]
+
+
+def unpack(codec: int, packed: memoryview) -> bytes:
+    """Raises `ValueError`, with the cause, if they are damaged or past the limit."""
+    if codec not in _UNPACKERS:
+        raise ValueError(f"has the unknown compression codec {codec}")
+    # Nearly all fit a small buffer. The large one takes memory only as it is filled.
+    small_bytes = min(len(packed) * _USUAL_RATIO, 1 << 20)
+    unpacked = _unpack_into(bytearray(small_bytes), codec, packed)
+    if unpacked is None:
+        with mmap.mmap(-1, MAX_UNPACKED_BYTES) as room:
+            unpacked = _unpack_into(room, codec, packed)
+    if unpacked is None:
+        raise ValueError(f"unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 20} MiB")
+    return unpacked
+
+
+def _unpack_into(room: bytearray | mmap.mmap, codec: int, packed: memoryview) -> bytes | None:
+    """None if there is too little room."""
+    with memoryview(room) as view:
+        try:
+            return bytes(view[: _UNPACKERS[codec](packed, view)])
+        except (cramjam.DecompressionError, struct.error) as error:
+            if _FULL not in str(error):
+                raise ValueError(f"cannot be unpacked: {error}") from None
+    return None
+
+
+def _unpack_snappy(packed: memoryview, room: memoryview) -> int:
+    if packed[: len(_XERIAL_MAGIC)] != _XERIAL_MAGIC:
+        return _unpack_snappy_block(packed, room, 0)
+    position, filled = _XERIAL_HEADER_BYTES, 0
+    while position < len(packed):
+        start = position + _BLOCK_SIZE.size
+        position = start + _BLOCK_SIZE.unpack_from(packed, position)[0]
+        filled += _unpack_snappy_block(packed[start:position], room, filled)
+    return filled
+
+
+def _unpack_snappy_block(block: memoryview, room: memoryview, filled: int) -> int:
+    if filled + cramjam.snappy.decompress_raw_len(block) > len(room):
+        raise cramjam.DecompressionError(_FULL)
+    with room[filled:] as rest:
+        return cramjam.snappy.decompress_raw_into(block, rest)
+
+
+_UNPACKERS: dict[int, Callable[[Any, Any], int]] = {
+    CODECS["gzip"]: cramjam.gzip.decompress_into,
+    CODECS["snappy"]: _unpack_snappy,
+    CODECS["lz4"]: cramjam.lz4.decompress_into,
+    CODECS["zstd"]: cramjam.zstd.decompress_into,
+}

@@ -1,8 +1,9 @@
-"""Connections to a cluster's brokers, and the small requests that go over them."""
+"""Connections to a cluster's brokers, what is known of its topics, and the small requests."""
 
 import asyncio
+import time
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import closing, suppress
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -14,31 +15,20 @@ from aiokafka.protocol.coordination import FindCoordinatorRequest
 from aiokafka.protocol.offset import OffsetRequest
 
 from stream_matcher.service.connection import Connection
-from stream_matcher.service.kafka.batch_limits import FRAMING_BYTES, BatchLimit
 from stream_matcher.service.kafka.failures import KafkaFailure, check
 from stream_matcher.service.kafka.link import REQUEST_TIMEOUT_MS, Address, Link
 from stream_matcher.service.kafka.metadata import Metadata, Topic, read_metadata, read_topic_configs
 
-__all__ = [
-    "EARLIEST",
-    "GROUP",
-    "LATEST",
-    "REQUEST_TIMEOUT_MS",
-    "TRANSACTION",
-    "Cluster",
-    "KafkaFailure",
-    "Partition",
-    "Topic",
-    "by_partition",
-    "by_topic",
-    "check",
-    "discard",
-]
-
 EARLIEST, LATEST = -2, -1
 GROUP, TRANSACTION = 0, 1
+MAX_BATCH_BYTES = 900_000  # Kafka's default limit is a little over a million
+_FRAMING_BYTES = 100  # of a batch that holds one record
 
 _BOOTSTRAP_TIMEOUT_S = 4
+_LIMITING_SETTINGS = ("max.message.bytes", "segment.bytes")
+_SHARE_USED = 0.9  # compression, ours or the broker's, can make a batch grow a little
+_MIN_BATCH_BYTES = 512
+_REMEMBERED_S = 600  # a limit that cannot be read may be raised again unseen
 
 _TopicConfigs = dict[str, dict[str, str]]
 
@@ -77,6 +67,37 @@ def by_partition(topics: list[tuple[str, list[Any]]]) -> dict[Partition, tuple[A
                 check(code, Partition(topic, index))
             flat[Partition(topic, index)] = tuple(fields)
     return flat
+
+
+class _Refusal(NamedTuple):
+    stated_bytes: int
+    lowered_bytes: int
+    expires_s: float
+
+
+# By topic id. A refusal ends its `Cluster`, and it is the next one that needs to know.
+_refusals: dict[str, _Refusal] = {}
+
+
+class BatchLimit:
+    """The most bytes that we put in one batch for a topic: by its settings, or its refusals."""
+
+    def __init__(self, topic_id: str, settings: Mapping[str, str]) -> None:
+        self._topic_id = topic_id
+        stated = [int(settings[name]) for name in _LIMITING_SETTINGS if name in settings]
+        self._stated_bytes = min([MAX_BATCH_BYTES, *(int(size * _SHARE_USED) for size in stated)])
+        self.size_bytes = self._stated_bytes
+        refusal = _refusals.get(topic_id)
+        # Settings that have changed since the refusal explain it.
+        is_unexplained = refusal and refusal.stated_bytes == self._stated_bytes
+        if refusal and is_unexplained and time.monotonic() < refusal.expires_s:
+            self.size_bytes = refusal.lowered_bytes
+
+    def lower(self, refused_bytes: int) -> None:
+        """A refusal does not say what would fit, so halve the size until something does."""
+        self.size_bytes = min(self.size_bytes, max(_MIN_BATCH_BYTES, refused_bytes // 2))
+        expires_s = time.monotonic() + _REMEMBERED_S
+        _refusals[self._topic_id] = _Refusal(self._stated_bytes, self.size_bytes, expires_s)
 
 
 class Cluster:
@@ -136,7 +157,7 @@ class Cluster:
 
     def max_record_bytes(self, topic: str) -> int:
         """The most that a record's key, value and headers may hold together in this topic."""
-        return self.batch_limits[topic].size_bytes - FRAMING_BYTES
+        return self.batch_limits[topic].size_bytes - _FRAMING_BYTES
 
     async def describe(self, names: Iterable[str]) -> Metadata:
         """The cluster and these topics as they are now. A topic's failure is not raised."""

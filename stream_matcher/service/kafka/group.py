@@ -1,9 +1,14 @@
-"""Membership of the workers' consumer group. It shares out partitions; `Reader` reads them."""
+"""Membership of the workers' consumer group. It shares out partitions, which `Reader` then reads.
+
+The group's leader shares them out evenly, and moves as few as it can.
+"""
 
 import asyncio
 import logging
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing, suppress
+from dataclasses import dataclass
+from io import BytesIO
 from typing import Any, Self
 
 from aiokafka import errors
@@ -14,15 +19,9 @@ from aiokafka.protocol.group import (
     LeaveGroupRequest,
     SyncGroupRequest,
 )
+from aiokafka.protocol.types import Array, Bytes, Int16, Int32, Schema, String
 
 from stream_matcher.service.connection import Connection
-from stream_matcher.service.kafka.assignment import (
-    NO_GENERATION,
-    Subscription,
-    assign,
-    decode_assignment,
-    encode_assignment,
-)
 from stream_matcher.service.kafka.cluster import (
     GROUP,
     Cluster,
@@ -30,6 +29,7 @@ from stream_matcher.service.kafka.cluster import (
     by_partition,
     by_topic,
     discard,
+    indexes_by_topic,
 )
 from stream_matcher.service.kafka.failures import KafkaFailure, check
 from stream_matcher.service.kafka.link import REQUEST_TIMEOUT_MS, Address, Link
@@ -50,6 +50,77 @@ _REBALANCING = (
     errors.UnknownMemberIdError.errno,
     errors.MemberIdRequired.errno,
 )
+_NO_GENERATION = -1
+
+# Kafka's own formats for consumers, so that its tools show the group. A reader of version 0, such
+# as a worker of the first release, ignores the fields that follow its own.
+_NAME = String("utf-8")
+_PARTITIONS = Array(("topic", _NAME), ("partitions", Array(Int32)))
+_SUBSCRIPTION = Schema(("version", Int16), ("topics", Array(_NAME)), ("user_data", Bytes))
+_OWNED = Schema(("partitions", _PARTITIONS), ("generation", Int32))
+_VERSION_WITH_OWNED = 2
+_ASSIGNMENT = Schema(("version", Int16), ("partitions", _PARTITIONS), ("user_data", Bytes))
+
+
+@dataclass(frozen=True)
+class Subscription:
+    """What a member reads, and what it was given in the last generation that it took part in."""
+
+    topics: list[str]
+    owned: frozenset[Partition] = frozenset()
+    generation: int = _NO_GENERATION
+
+    def encode(self) -> bytes:
+        start = _SUBSCRIPTION.encode((_VERSION_WITH_OWNED, self.topics, b""))
+        return bytes(start + _OWNED.encode((indexes_by_topic(sorted(self.owned)), self.generation)))
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        stream = BytesIO(data)
+        version, topics, _ = _SUBSCRIPTION.decode(stream)
+        if version < _VERSION_WITH_OWNED:
+            return cls(topics)
+        owned, generation = _OWNED.decode(stream)
+        return cls(topics, _flatten(owned), generation)
+
+
+def encode_assignment(partitions: frozenset[Partition]) -> bytes:
+    return bytes(_ASSIGNMENT.encode((0, indexes_by_topic(sorted(partitions)), b"")))
+
+
+def decode_assignment(data: bytes) -> frozenset[Partition]:
+    return _flatten(_ASSIGNMENT.decode(BytesIO(data))[1]) if data else frozenset()
+
+
+def assign(
+    members: Mapping[str, Subscription], partition_counts: Mapping[str, int]
+) -> dict[str, frozenset[Partition]]:
+    """Each member's partitions. In each topic, the numbers that members get differ by at most 1."""
+    # A member that was frozen still claims what others have taken over since: the later claim wins.
+    by_generation = sorted(members, key=lambda member: members[member].generation)
+    owners = {partition: member for member in by_generation for partition in members[member].owned}
+    given: dict[str, list[Partition]] = {member: [] for member in members}
+    for topic, count in sorted(partition_counts.items()):
+        partitions = [Partition(topic, index) for index in range(count)]
+        held = {
+            member: [partition for partition in partitions if owners.get(partition) == member]
+            for member, subscription in members.items()
+            if topic in subscription.topics
+        }
+        # The larger shares go to those who hold the most, and then to those with the least to do.
+        ranked = sorted(held, key=lambda member: (-len(held[member]), len(given[member]), member))
+        share, larger = divmod(count, len(ranked))
+        shares = {member: share + (rank < larger) for rank, member in enumerate(ranked)}
+        kept = {member: held[member][: shares[member]] for member in ranked}
+        free = sorted(set(partitions).difference(*kept.values()), reverse=True)
+        for member in ranked:
+            given[member] += kept[member]
+            given[member] += [free.pop() for _ in range(shares[member] - len(kept[member]))]
+    return {member: frozenset(partitions) for member, partitions in given.items()}
+
+
+def _flatten(topics: list[tuple[str, list[int]]]) -> frozenset[Partition]:
+    return frozenset(Partition(topic, index) for topic, indexes in topics for index in indexes)
 
 
 class Group:
@@ -100,7 +171,7 @@ class Group:
                 async with Cluster(self._connection) as cluster:
                     await self._take_part(cluster)
             except KafkaFailure as failure:
-                if failure.is_refusal or self._subscription.generation == NO_GENERATION:
+                if failure.is_refusal or self._subscription.generation == _NO_GENERATION:
                     raise
                 if self.failure is None:
                     log.warning("looks for the group's coordinator again: %s", failure)
@@ -111,21 +182,8 @@ class Group:
         """Commit each offset with its text. Returns False if a rebalance got in the way."""
         if not offsets.keys() <= self._subscription.owned:
             return False
-        request = OffsetCommitRequest(
-            consumer_group=self._name,
-            consumer_group_generation_id=self._subscription.generation,
-            consumer_id=self._member,
-            retention_time=OffsetCommitRequest.DEFAULT_RETENTION_TIME,
-            topics=by_topic(offsets.items()),
-        )
-        coordinator = await cluster.coordinator(GROUP, self._name)
-        try:
-            by_partition((await cluster.send(coordinator, request, "commit")).topics)
-        except KafkaFailure as failure:
-            if failure.code not in _REBALANCING:
-                raise
-            return False
-        return True
+        generation = self._subscription.generation
+        return await commit_offsets(cluster, self._name, offsets, self._member, generation)
 
     async def _take_part(self, cluster: Cluster) -> None:
         self._coordinator_address = cluster.address(await cluster.coordinator(GROUP, self._name))
@@ -214,6 +272,26 @@ class Group:
         check(response.error_code, f"the consumer group {self._name}")
         self.failure = None
         return True
+
+
+async def commit_offsets(
+    cluster: Cluster,
+    group: str,
+    offsets: Mapping[Partition, tuple[int, str]],
+    member: str = _NEW_MEMBER,
+    generation: int = _NO_GENERATION,
+) -> bool:
+    """False if the group has other members by now. One that has none takes anybody's commit."""
+    retention = OffsetCommitRequest.DEFAULT_RETENTION_TIME
+    request = OffsetCommitRequest(group, generation, member, retention, by_topic(offsets.items()))
+    coordinator = await cluster.coordinator(GROUP, group)
+    try:
+        by_partition((await cluster.send(coordinator, request, "commit")).topics)
+    except KafkaFailure as failure:
+        if failure.code not in _REBALANCING:
+            raise
+        return False
+    return True
 
 
 async def _count_partitions(cluster: Cluster, topics: Iterable[str]) -> dict[str, int]:

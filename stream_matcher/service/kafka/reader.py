@@ -5,8 +5,10 @@ import time
 from array import array
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple, Self
 
+from aiokafka import errors
 from aiokafka.errors import CorruptRecordException
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
@@ -15,14 +17,14 @@ from stream_matcher.limits import MAX_UNPACKED_BYTES
 from stream_matcher.service.kafka.batches import Record, read_records, split_batches, unpack_batch
 from stream_matcher.service.kafka.cluster import (
     Cluster,
-    KafkaFailure,
     Partition,
     by_partition,
     by_topic,
-    check,
     discard,
 )
 from stream_matcher.service.kafka.columns import read_columns
+from stream_matcher.service.kafka.failures import KafkaFailure, check
+from stream_matcher.service.kafka.metadata import read_metadata
 
 LONG_POLL_S = 0.25
 
@@ -269,3 +271,23 @@ def _add_batch(fetched: Fetched, batch: _Unpacked, with_headers: bool) -> None:
     fetched.timestamps_ms.fromlist([record.timestamp for record in records])
     if with_headers:
         fetched.headers += [record.headers for record in records]
+
+
+async def is_past_end(cluster: Cluster, partition: Partition, offset: int) -> bool:
+    """Whether an offset above the partition's listed end really lies outside its log.
+
+    The listed end can lag, and so can a broker that has not heard that it is the leader no more.
+    """
+    try:
+        with Reader(cluster, {partition: offset}, batch_bytes=1, lane="probe") as reader:
+            await reader.poll(wait_s=0)
+        return False
+    except KafkaFailure as failure:
+        if failure.code != errors.OffsetOutOfRangeError.errno:
+            raise
+    for node in cluster.brokers:
+        metadata = await read_metadata(partial(cluster.send, node), [partition.topic])
+        topic = metadata.topics.get(partition.topic)
+        if topic is None or topic.leaders != cluster.topics[partition.topic].leaders:
+            raise KafkaFailure(f"the brokers disagree on the leaders of {partition.topic}")
+    return True

@@ -17,19 +17,18 @@ from aiokafka.protocol.transaction import (
 from aiokafka.record.default_records import DefaultRecordBatchBuilder
 
 from stream_matcher.service.clock import now_ms
+from stream_matcher.service.kafka.batches import CODECS
 from stream_matcher.service.kafka.cluster import (
-    REQUEST_TIMEOUT_MS,
     TRANSACTION,
     Cluster,
-    KafkaFailure,
     Partition,
     by_partition,
     by_topic,
-    check,
     indexes_by_topic,
 )
 from stream_matcher.service.kafka.columns import FramedBatch, Spans, frame
-from stream_matcher.service.kafka.compression import CODECS
+from stream_matcher.service.kafka.failures import KafkaFailure, check
+from stream_matcher.service.kafka.link import REQUEST_TIMEOUT_MS
 
 Headers = list[tuple[str, bytes | None]]
 

@@ -12,13 +12,11 @@ import faust
 from faust.types import TableT, TopicT
 
 from stream_matcher.errors import InputError
-from stream_matcher.service import topics
+from stream_matcher.service import layout, opening, topics
 from stream_matcher.service.check import warn_of_dangers
 from stream_matcher.service.kafka.cluster import Cluster, Partition
 from stream_matcher.service.kafka.group import Group
-from stream_matcher.service.worker.faust.agent import BatchAgent
-from stream_matcher.service.worker.faust.application import MatcherApp
-from stream_matcher.service.worker.faust.topic import BatchTopic
+from stream_matcher.service.worker.faust_classes import BatchAgent, BatchTopic, MatcherApp
 from stream_matcher.service.worker.health import Health, Heartbeat, keep_trying
 from stream_matcher.service.worker.monitoring.metrics import Scrape
 from stream_matcher.service.worker.monitoring.scorer import ScorerProcess
@@ -105,12 +103,12 @@ class Worker(faust.Service):
     async def _prepare_topics(self) -> int:
         """Returns the number of shards."""
         while True:
-            async with topics.open_cluster(self._connection) as cluster:
-                if not await topics.create_missing(cluster):
+            async with opening.open_cluster(self._connection) as cluster:
+                if not await opening.create_missing(cluster):
                     await warn_of_dangers(cluster)
                     if self._app.settings.start == "latest":
                         await start_at_latest(cluster)
-                    return topics.count_shards(cluster)
+                    return layout.count_shards(cluster)
             await asyncio.sleep(0.1)
 
     async def _stay_in_group(self, heartbeat: Heartbeat, routing: RouterContext) -> None:
@@ -171,10 +169,10 @@ class Worker(faust.Service):
         self, heartbeat: Heartbeat, run: Callable[[Cluster], Awaitable[None]]
     ) -> asyncio.Task[None]:
         async def attempt() -> None:
-            async with topics.open_cluster(self._connection) as cluster:
-                if (shards := topics.count_shards(cluster)) != self._shard_count:
+            async with opening.open_cluster(self._connection) as cluster:
+                if (shards := layout.count_shards(cluster)) != self._shard_count:
                     evidence = f"it had {self._shard_count}, and now has {shards}"
-                    raise topics.changed_layout(self._connection, evidence)
+                    raise layout.changed_layout(self._connection, evidence)
                 heartbeat.throttled_until_s = lambda: cluster.throttled_until_s
                 await run(cluster)
 

@@ -6,8 +6,7 @@ import json
 from contextlib import suppress
 
 from stream_matcher.logs.mapping import event_mappings
-from stream_matcher.service.formats.codecs import avro, framing, protobuf
-from stream_matcher.service.formats.codecs.codec import Schema
+from stream_matcher.service.formats.codecs import Schema, avro, framing, protobuf
 from tests.service.formats.codecs import ad_server
 
 MAPPING, _ = event_mappings(

@@ -9,10 +9,8 @@ from confluent_kafka.admin import ConfigResource, OffsetSpec
 from stream_matcher.local import Broker, free_port
 from stream_matcher.local.jars import pinned_jars
 from stream_matcher.service import topics
-from stream_matcher.service.check import check_cluster
-from stream_matcher.service.check.broker_settings import broker_rules
-from stream_matcher.service.check.brokers import judge_release
-from stream_matcher.service.findings import Level
+from stream_matcher.service.check import check_cluster, judge_release
+from stream_matcher.service.requirements import Level, broker_rules
 from tests.service.harness import Site, eventually, run_command
 from tests.service.managed.manual import create_documented_topics, quoted, table
 from tests.small_markets import tiny_plan

@@ -8,7 +8,7 @@ import pytest
 from stream_matcher.service import topics
 from stream_matcher.service.check import check_cluster
 from stream_matcher.service.client.publish import publish
-from stream_matcher.service.findings import Level
+from stream_matcher.service.requirements import Level
 from tests.service.harness import Site, eventually, run_command
 from tests.service.managed.cluster import PASSWORD, Acl
 from tests.service.managed.manual import create_documented_topics, documented_acls

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from aiokafka.protocol.api import Request, RequestStruct, Response
 from aiokafka.protocol.types import Array, Boolean, Float64, Int16, Int32, Schema, String
 
-from stream_matcher.service import topics
+from stream_matcher.service import layout, opening, topics
 from stream_matcher.service.connection import Connection, Security
 from stream_matcher.service.kafka.cluster import LATEST, Cluster
 from stream_matcher.service.kafka.writer import Transactions
@@ -76,14 +76,14 @@ def run_on_cluster(connection, work):
     """Make the topics, and call `work` once with a cluster and a partition that are ready."""
 
     async def settle(cluster):
-        partition = topics.partition_for(cluster, topics.MATCHES, 0)
+        partition = layout.partition_for(cluster, topics.MATCHES, 0)
         await cluster.offsets([partition], LATEST)
         await Transactions.fence(cluster, uuid.uuid4().hex)
         return partition
 
     async def run():
-        partition = await topics.with_cluster(connection, settle, PATIENCE_S)
-        async with topics.open_cluster(connection) as cluster:
+        partition = await opening.with_cluster(connection, settle, PATIENCE_S)
+        async with opening.open_cluster(connection) as cluster:
             return await asyncio.wait_for(work(cluster, partition), PATIENCE_S)
 
     return asyncio.run(run())

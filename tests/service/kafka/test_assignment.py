@@ -3,8 +3,8 @@ from collections import Counter
 
 from aiokafka.coordinator.protocol import ConsumerProtocol
 
-from stream_matcher.service.kafka.assignment import Subscription, assign
 from stream_matcher.service.kafka.cluster import Partition
+from stream_matcher.service.kafka.group import Subscription, assign
 
 COUNTS = {"impressions": 5, "outcomes": 1, "routed": 12}
 TOPICS = list(COUNTS)

@@ -14,8 +14,9 @@ from aiokafka.record.util import calc_crc32c, encode_varint
 
 from stream_matcher.limits import MAX_UNPACKED_BYTES
 from stream_matcher.service.kafka import batches
-from stream_matcher.service.kafka.cluster import KafkaFailure, Partition
-from stream_matcher.service.kafka.compression import CODECS
+from stream_matcher.service.kafka.batches import CODECS
+from stream_matcher.service.kafka.cluster import Partition
+from stream_matcher.service.kafka.failures import KafkaFailure
 from stream_matcher.service.kafka.reader import Fetched, read_batches
 
 PACKERS = {
@@ -143,7 +144,7 @@ def test_an_empty_control_batch_is_skipped():
 def test_a_batch_of_gigabytes_takes_no_more_memory_than_the_limit():
     script = """
 import sys, psutil
-from stream_matcher.service.kafka.compression import unpack
+from stream_matcher.service.kafka.batches import unpack
 data, process = sys.stdin.buffer.read(), psutil.Process()
 allowed = process.memory_info().vms + (256 << 20)
 process.rlimit(psutil.RLIMIT_AS, (allowed, allowed))

@@ -8,7 +8,8 @@ import pytest
 from aiokafka import AIOKafkaConsumer
 from confluent_kafka.admin import NewPartitions
 
-from stream_matcher.service.kafka.cluster import Cluster, KafkaFailure, Partition, discard
+from stream_matcher.service.kafka.cluster import Cluster, Partition, discard
+from stream_matcher.service.kafka.failures import KafkaFailure
 from stream_matcher.service.kafka.group import Group
 from tests.service.harness import PATIENCE_S, eventually
 

@@ -6,7 +6,8 @@ import pytest
 
 from stream_matcher import local
 from stream_matcher.service.connection import Connection
-from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster, KafkaFailure, Partition
+from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster, Partition
+from stream_matcher.service.kafka.failures import KafkaFailure
 from stream_matcher.service.kafka.reader import Reader
 from stream_matcher.service.kafka.writer import Outbox, Transactions, produce
 from tests.service.kafka.strict_broker import PRODUCER_EXPIRY_S, run_on_cluster

@@ -3,8 +3,8 @@
 import pytest
 from confluent_kafka import admin
 
-from stream_matcher.service import topics
-from stream_matcher.service.kafka.cluster import KafkaFailure
+from stream_matcher.service import opening
+from stream_matcher.service.kafka.failures import KafkaFailure
 from stream_matcher.service.kafka.writer import Outbox, produce
 from tests.service.harness import eventually
 from tests.service.kafka.strict_broker import run_on_cluster
@@ -57,7 +57,7 @@ def test_a_limit_that_is_lowered_is_found(strict, strict_site, is_hidden, expect
         with pytest.raises(KafkaFailure, match=r"max\.message\.bytes"):
             await write(cluster, partition)
         for refusals in range(1, 10):
-            async with topics.open_cluster(connection) as fresh:
+            async with opening.open_cluster(connection) as fresh:
                 try:
                     return refusals, await write(fresh, partition), fresh
                 except KafkaFailure:

@@ -8,7 +8,7 @@ import pytest
 from aiokafka.protocol.metadata import MetadataRequest
 
 from stream_matcher.service.kafka import reader
-from stream_matcher.service.kafka.cluster import KafkaFailure
+from stream_matcher.service.kafka.failures import KafkaFailure
 from stream_matcher.service.kafka.link import Link
 from stream_matcher.service.kafka.reader import Reader
 from stream_matcher.service.kafka.writer import Outbox, Transactions, produce

@@ -15,7 +15,8 @@ from cryptography.hazmat.primitives import serialization
 from stream_matcher import Market, plan
 from stream_matcher.local import Broker, free_port
 from stream_matcher.service.connection import Connection, Security
-from stream_matcher.service.kafka.cluster import Cluster, KafkaFailure
+from stream_matcher.service.kafka.cluster import Cluster
+from stream_matcher.service.kafka.failures import KafkaFailure
 from tests.service.harness import Site, Worker, eventually, run_command
 from tests.support import ROOT
 

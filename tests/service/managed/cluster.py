@@ -17,7 +17,7 @@ from confluent_kafka.admin import (
 )
 
 from stream_matcher.local import Broker, free_port, jars
-from stream_matcher.local.java import OLDEST_JAVA, find_java
+from stream_matcher.local.broker import OLDEST_JAVA, find_java
 from stream_matcher.service.connection import Security
 from tests.service.harness import eventually
 

@@ -8,11 +8,10 @@ from confluent_kafka.admin import NewTopic
 
 from stream_matcher.errors import ServiceError
 from stream_matcher.local import LocalCluster
-from stream_matcher.service import topics
+from stream_matcher.service import opening, topics
 from stream_matcher.service.check import check_cluster
 from stream_matcher.service.connection import Connection
-from stream_matcher.service.findings import Level
-from stream_matcher.service.topics.settings import TOPIC_RULES, config_for_new_topic
+from stream_matcher.service.requirements import TOPIC_RULES, Level, config_for_new_topic
 from tests.service.harness import Site, eventually
 from tests.service.managed.manual import quoted, table, topics_in
 
@@ -25,7 +24,7 @@ def make_topics(connection):
         names = {role: connection.name(role) for role in topics.ROLES}
         return {role: (cluster.topics[name], configs[name]) for role, name in names.items()}
 
-    return asyncio.run(topics.with_cluster(connection, describe, patience_s=60))
+    return asyncio.run(opening.with_cluster(connection, describe, patience_s=60))
 
 
 def problems(connection):

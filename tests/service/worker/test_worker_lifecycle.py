@@ -14,7 +14,7 @@ from confluent_kafka.admin import NewPartitions
 from stream_matcher import Matcher, plan
 from stream_matcher.evaluation.generate import demo
 from stream_matcher.local import Broker, free_port
-from stream_matcher.service import topics
+from stream_matcher.service import layout
 from stream_matcher.service.client.publish import publish
 from tests.service.harness import Site, eventually, run_command
 from tests.small_markets import HOUR_MS, impressions, tiny_plan
@@ -154,7 +154,7 @@ def test_a_lost_plan_stops_its_market_and_republishing_it_restores_the_spend(sit
 
 def test_a_shard_names_a_transaction_left_open_on_its_output_and_waits_for_its_end(site):
     site.publish(tiny_plan({"a": 5}, name="news"))
-    shard = topics.shard_of("news", site.connection.partitions)
+    shard = layout.shard_of("news", site.connection.partitions)
     lingering = site.producer(**{"transactional.id": site.prefix})
     lingering.init_transactions(60)
     lingering.begin_transaction()

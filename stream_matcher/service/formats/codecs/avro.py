@@ -9,7 +9,7 @@ import fastavro
 from fastavro.read import LOGICAL_READERS
 
 from stream_matcher.limits import MAX_DEPTH, MAX_SCHEMA_FIELDS
-from stream_matcher.service.formats.codecs.codec import (
+from stream_matcher.service.formats.codecs import (
     TOO_DEEP,
     Decoder,
     Paths,

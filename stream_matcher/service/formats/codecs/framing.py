@@ -13,8 +13,7 @@ from itertools import repeat
 from typing import Any, NamedTuple
 from uuid import UUID
 
-from stream_matcher.service.formats.codecs import json
-from stream_matcher.service.formats.codecs.codec import Decoder, Paths, Schema, Unavailable
+from stream_matcher.service.formats.codecs import Decoder, Paths, Schema, Unavailable, json
 from stream_matcher.service.formats.codecs.registry import SchemaRegistry
 
 VALUE_SCHEMA_HEADER = "__value_schema_id"

@@ -9,13 +9,7 @@ from typing import Any, TypedDict
 import msgspec
 
 from stream_matcher.limits import MAX_DEPTH
-from stream_matcher.service.formats.codecs.codec import (
-    TOO_DEEP,
-    Decoder,
-    Paths,
-    Schema,
-    paths_below,
-)
+from stream_matcher.service.formats.codecs import TOO_DEEP, Decoder, Paths, Schema, paths_below
 
 PLAIN = Schema("JSON", text="")
 

@@ -9,7 +9,7 @@ from google.protobuf import descriptor_pb2, descriptor_pool, json_format, messag
 from google.protobuf.message import DecodeError
 
 from stream_matcher.limits import MAX_DEPTH
-from stream_matcher.service.formats.codecs.codec import (
+from stream_matcher.service.formats.codecs import (
     Decoder,
     Paths,
     Schema,

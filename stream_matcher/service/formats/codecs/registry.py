@@ -20,7 +20,7 @@ from stream_matcher.limits import (
     MAX_SCHEMA_BYTES,
 )
 from stream_matcher.service.connection import REGISTRY_LOGIN_VARIABLE
-from stream_matcher.service.formats.codecs.codec import Schema, Unavailable
+from stream_matcher.service.formats.codecs import Schema, Unavailable
 
 _UNKNOWN_FOR_S = 10  # a mirrored registry may learn of a schema late
 _TIMEOUT_S = 10

@@ -12,11 +12,11 @@ from stream_matcher.limits import MAX_ID_LENGTH, MAX_PASSED_HEADER_BYTES, MAX_VA
 from stream_matcher.logs.mapping import event_mappings
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.service.formats import wire
-from stream_matcher.service.formats.codecs.codec import Unavailable
+from stream_matcher.service.formats.codecs import Unavailable
 from stream_matcher.service.formats.codecs.registry import SchemaRegistry
 from stream_matcher.service.kafka.reader import Fetched
 from stream_matcher.service.kafka.writer import Headers
-from stream_matcher.service.topics import shard_of
+from stream_matcher.service.layout import shard_of
 from stream_matcher.service.worker.router.reading import EventReader, Events
 from stream_matcher.service.worker.settings import WorkerSettings
 

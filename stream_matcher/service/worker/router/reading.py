@@ -13,8 +13,7 @@ import numpy as np
 
 from stream_matcher.limits import MAX_DEPTH, MAX_VALUE_BYTES
 from stream_matcher.logs.mapping import HEADERS, KEY, EventMapping
-from stream_matcher.service.formats.codecs import framing
-from stream_matcher.service.formats.codecs.codec import paths_below
+from stream_matcher.service.formats.codecs import framing, paths_below
 from stream_matcher.service.formats.codecs.json import any_too_deep
 from stream_matcher.service.formats.codecs.registry import SchemaRegistry
 from stream_matcher.service.kafka.reader import Fetched

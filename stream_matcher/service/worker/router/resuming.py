@@ -8,8 +8,8 @@ from stream_matcher.service import topics
 from stream_matcher.service.clock import now_ms
 from stream_matcher.service.formats import wire
 from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster, Partition
-from stream_matcher.service.kafka.group import Group
-from stream_matcher.service.kafka.offsets import commit_for_empty_group, is_past_end
+from stream_matcher.service.kafka.group import Group, commit_offsets
+from stream_matcher.service.kafka.reader import is_past_end
 from stream_matcher.service.kafka.writer import Outbox, produce
 from stream_matcher.service.worker.router.frontier import (
     HighestOffsets,
@@ -48,7 +48,7 @@ async def start_at_latest(cluster: Cluster) -> None:
         partition: _progress(cluster, partition, Position(0, end, clock_ms)).bookmark(clock_ms)
         for partition, end in ends.items()
     }
-    if await commit_for_empty_group(cluster, group, bookmarks):
+    if await commit_offsets(cluster, group, bookmarks):
         log.info("the group is new, and starts at the end of %s", sorted({p.topic for p in ends}))
 
 

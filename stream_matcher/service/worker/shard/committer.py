@@ -8,9 +8,10 @@ from collections.abc import Awaitable, Callable, Iterable
 from contextlib import AbstractContextManager
 from itertools import count, repeat
 
-from stream_matcher.service import topics
+from stream_matcher.service import layout, topics
 from stream_matcher.service.clock import now_ms
-from stream_matcher.service.kafka.cluster import Cluster, KafkaFailure, Partition, discard
+from stream_matcher.service.kafka.cluster import Cluster, Partition, discard
+from stream_matcher.service.kafka.failures import KafkaFailure
 from stream_matcher.service.kafka.writer import Outbox, Transactions
 from stream_matcher.service.worker.batch import Destination
 from stream_matcher.service.worker.shard.shard import Shard
@@ -92,9 +93,9 @@ class Committer:
         self._compression = compression
         self._around_commit = around_commit
         self._on_commit = on_commit
-        self._changelog = topics.partition_for(cluster, topics.CHANGELOG, number)
-        self._routed = topics.partition_for(cluster, topics.ROUTED, number)
-        self._guidance = topics.partition_for(cluster, topics.GUIDANCE, number)
+        self._changelog = layout.partition_for(cluster, topics.CHANGELOG, number)
+        self._routed = layout.partition_for(cluster, topics.ROUTED, number)
+        self._guidance = layout.partition_for(cluster, topics.GUIDANCE, number)
         self._bytes_until_snapshot = MIN_CHANGELOG_BYTES - recovered.saved.size_bytes
         self._snapshot_due_ms = recovered.changelog_since_ms + _SNAPSHOT_EVERY_MS
         self._trim_due_s = time.monotonic() + _TRIM_EVERY_S

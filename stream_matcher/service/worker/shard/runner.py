@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from stream_matcher.matching.plan.model import Plan
-from stream_matcher.service import topics
+from stream_matcher.service import layout, topics
 from stream_matcher.service.clock import now_ms
 from stream_matcher.service.formats import wire
 from stream_matcher.service.kafka.cluster import Cluster, Partition
@@ -86,7 +86,7 @@ class ShardRunner:
         name = cluster.connection.transactional_id(f"shard-{self._number}")
         transactions = await Transactions.fence(cluster, name)
         recovered = await recover(cluster, self._number, self._heartbeat)
-        saved, routed = recovered.saved, topics.partition_for(cluster, topics.ROUTED, self._number)
+        saved, routed = recovered.saved, layout.partition_for(cluster, topics.ROUTED, self._number)
         shard = Shard(self._context.table, saved.checkpoint, self._context.settings)
         plans = PlanLoader(cluster, self._context.settings)
         self._witness = WitnessWriter(cluster.connection, self._group, routed)

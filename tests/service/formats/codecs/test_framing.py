@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from confluent_kafka.schema_registry import header_schema_id_serializer
 
-from stream_matcher.service.formats.codecs import framing
-from stream_matcher.service.formats.codecs.codec import Schema, Unavailable
+from stream_matcher.service.formats.codecs import Schema, Unavailable, framing
 from tests.service.formats.codecs.ad_server import ENCODINGS, FIELDS, AdServer, request
 from tests.service.in_process import NOW_MS, Record, causes, seen
 

@@ -12,12 +12,9 @@ import pytest
 import trustme
 
 from stream_matcher.errors import InputError
+from stream_matcher.service.kafka import login
 from stream_matcher.service.kafka.failures import KafkaFailure
-from stream_matcher.service.kafka.login import client_credentials, tokens
-from stream_matcher.service.kafka.login.client_credentials import ClientCredentials
-from stream_matcher.service.kafka.login.msk_iam import MskIam
-from stream_matcher.service.kafka.login.token_file import TokenFile
-from stream_matcher.service.kafka.login.tokens import TokenProvider
+from stream_matcher.service.kafka.login import ClientCredentials, MskIam, TokenFile, TokenProvider
 from tests.service.managed.token_server import CLIENT_ID, SECRET, TokenServer, unsigned_jwt
 
 
@@ -29,7 +26,7 @@ def skip_ahead(monkeypatch):
         clock = time.time
         monkeypatch.setattr(time, "time", lambda: clock() + seconds)
 
-    monkeypatch.setattr(tokens, "_WAIT_FOR_BETTER_S", 60)  # the machine may be loaded
+    monkeypatch.setattr(login, "_WAIT_FOR_BETTER_S", 60)  # the machine may be loaded
     return skip
 
 
@@ -79,7 +76,7 @@ def test_the_last_token_bridges_an_outage_but_is_never_used_stale(token_server, 
 
 
 def test_a_token_server_that_hangs_is_an_outage(monkeypatch):
-    monkeypatch.setattr(client_credentials, "_TIMEOUT_S", 0.1)
+    monkeypatch.setattr(login, "_TIMEOUT_S", 0.1)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         failure = failure_of(client_of(f"http://127.0.0.1:{silent.getsockname()[1]}/"))
     assert "timed out" in str(failure) and not failure.is_refusal

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from stream_matcher.service import topics
+from stream_matcher.service import opening, topics
 from stream_matcher.service.kafka.cluster import discard
 from stream_matcher.service.worker.health import Heartbeat
 from stream_matcher.service.worker.router.frontier import HighestOffsets
@@ -39,7 +39,7 @@ def route_backlog(site, highest_offsets):
             await asyncio.sleep(0.01)
         discard(running)
 
-    asyncio.run(topics.with_cluster(site.connection, run, PATIENCE_S))
+    asyncio.run(opening.with_cluster(site.connection, run, PATIENCE_S))
     return offsets
 
 

@@ -7,7 +7,7 @@ from itertools import count, islice
 
 import pytest
 
-from stream_matcher.service import topics
+from stream_matcher.service import layout
 from tests.service.harness import Site, eventually
 from tests.small_markets import HOUR_MS, tiny_plan
 
@@ -16,7 +16,7 @@ SHARDS = 5
 
 
 def names_in(shard):
-    return (name for n in count() if topics.shard_of(name := f"m{n}", SHARDS) == shard)
+    return (name for n in count() if layout.shard_of(name := f"m{n}", SHARDS) == shard)
 
 
 # Each shard meets another loss.

@@ -15,7 +15,7 @@ from stream_matcher.matching.state.ledger import LedgerCells
 from stream_matcher.matching.state.market_state import MarketState, StateChange
 from stream_matcher.matching.state.parts import PartChange
 from stream_matcher.service.formats import wire
-from stream_matcher.service.kafka.batch_limits import MAX_BATCH_BYTES
+from stream_matcher.service.kafka.cluster import MAX_BATCH_BYTES
 from stream_matcher.service.worker.shard.storage.loss import Loss
 
 

@@ -6,12 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from stream_matcher.market.events import REPLAY_PREFIX
-from stream_matcher.service import topics
+from stream_matcher.service import layout, topics
 from stream_matcher.service.clock import now_ms
 from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster, Partition
 from stream_matcher.service.kafka.failures import KafkaFailure
-from stream_matcher.service.kafka.offsets import is_past_end
-from stream_matcher.service.kafka.reader import Reader
+from stream_matcher.service.kafka.reader import Reader, is_past_end
 from stream_matcher.service.worker.health import Heartbeat
 from stream_matcher.service.worker.shard.storage.changelog import (
     Change,
@@ -46,8 +45,8 @@ class Recovered:
 
 async def recover(cluster: Cluster, number: int, heartbeat: Heartbeat) -> Recovered:
     """Fence the shard's former owner first. Only then is the changelog's end final."""
-    routed = topics.partition_for(cluster, topics.ROUTED, number)
-    changelog = topics.partition_for(cluster, topics.CHANGELOG, number)
+    routed = layout.partition_for(cluster, topics.ROUTED, number)
+    changelog = layout.partition_for(cluster, topics.CHANGELOG, number)
     witness = await read_witness(cluster, routed)  # first, so that it cannot be the newer one
     await _wait_out_open_transactions(cluster, number)
     firsts = await cluster.offsets([changelog, routed], EARLIEST)
@@ -74,7 +73,7 @@ async def recover(cluster: Cluster, number: int, heartbeat: Heartbeat) -> Recove
 
 async def _wait_out_open_transactions(cluster: Cluster, number: int) -> None:
     """If Kafka lost the end of one, our next commit would commit it too, even if it aborted."""
-    partitions = [topics.partition_for(cluster, role, number) for role in _TRANSACTIONAL_TOPICS]
+    partitions = [layout.partition_for(cluster, role, number) for role in _TRANSACTIONAL_TOPICS]
     ends = await cluster.offsets(partitions, LATEST, committed=False)
     started_s = time.monotonic()
     for partition, end in ends.items():
@@ -93,7 +92,7 @@ async def read_changelog(
     cluster: Cluster, changelog: Partition, span: range, on_progress: Callable[[], None]
 ) -> Recovered:
     """The committed state in these offsets. It writes nothing."""
-    shards = topics.count_shards(cluster)
+    shards = layout.count_shards(cluster)
     saved, since_ms = SavedShard(Checkpoint(shards)), now_ms()
     with Reader(cluster, {changelog: span.start}, batch_bytes=_FETCH_BYTES) as reader:
         while reader.positions[changelog] < span.stop:
@@ -105,7 +104,7 @@ async def read_changelog(
                     on_progress()
     if saved.checkpoint.shards != shards:
         evidence = f"it has {shards}, and the state was written for {saved.checkpoint.shards}"
-        raise topics.changed_layout(cluster.connection, evidence)
+        raise layout.changed_layout(cluster.connection, evidence)
     return Recovered(saved, span.stop, since_ms)
 
 

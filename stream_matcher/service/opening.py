@@ -1,25 +1,27 @@
-"""Makes the topics that are missing. A topic that exists is never changed."""
+"""Opens a cluster with the service's topics in it, and makes those that are missing.
+
+A topic that exists is never changed.
+"""
 
 import asyncio
 import logging
+import time
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import TypeVar
 
-from stream_matcher.service.findings import Finding, Level
+from stream_matcher.errors import ServiceError
+from stream_matcher.service import topics
+from stream_matcher.service.connection import Connection
 from stream_matcher.service.kafka import admin
 from stream_matcher.service.kafka.admin import NewTopic, Verdict
 from stream_matcher.service.kafka.cluster import Cluster
 from stream_matcher.service.kafka.failures import KafkaFailure
-from stream_matcher.service.topics.roles import (
-    CHANGELOG,
-    DEAD_LETTERS,
-    GUIDANCE,
-    REPLAY_MATCHES,
-    ROLES,
-    ROUTED,
-)
-from stream_matcher.service.topics.settings import (
+from stream_matcher.service.requirements import (
     SAFE_REPLICAS,
+    Finding,
+    Level,
     TopicSettings,
     config_for_new_topic,
     judge_settings,
@@ -27,8 +29,46 @@ from stream_matcher.service.topics.settings import (
 
 log = logging.getLogger(__name__)
 
-_ONE_PARTITION = (GUIDANCE, DEAD_LETTERS, REPLAY_MATCHES)
+Result = TypeVar("Result")
+
+_RETRY_PAUSE_S = 0.1
+_ONE_PARTITION = (topics.GUIDANCE, topics.DEAD_LETTERS, topics.REPLAY_MATCHES)
 _PARTITIONS_IN_SMALL_CLUSTER, _PARTITIONS_IN_LARGE_CLUSTER = 6, 12
+
+
+def open_cluster(connection: Connection) -> Cluster:
+    return Cluster(connection, map(connection.name, topics.ROLES))
+
+
+async def with_cluster(
+    connection: Connection, work: Callable[[Cluster], Awaitable[Result]], patience_s: float = 8
+) -> Result:
+    """Create the missing topics, then do work that is safe to repeat, trying for a while."""
+
+    async def attempt() -> Result:
+        async with open_cluster(connection) as cluster:
+            if not await create_missing(cluster):
+                return await work(cluster)
+        raise KafkaFailure("the new topics have not appeared")
+
+    return await wait_for_broker(connection, attempt, patience_s)
+
+
+async def wait_for_broker(
+    connection: Connection, attempt: Callable[[], Awaitable[Result]], patience_s: float
+) -> Result:
+    """Raises `ServiceError` at once if Kafka refuses, and after `patience_s` if it fails."""
+    deadline_s = time.monotonic() + patience_s
+    while True:
+        try:
+            return await attempt()
+        except KafkaFailure as failure:
+            if failure.is_refusal or time.monotonic() > deadline_s:
+                cause = str(failure).removeprefix(f"{connection.servers}: ")
+                raise ServiceError(
+                    f"cannot use the Kafka broker at {connection.servers}: {cause}"
+                ) from None
+        await asyncio.sleep(_RETRY_PAUSE_S)
 
 
 @dataclass(frozen=True)
@@ -43,15 +83,15 @@ class Draft:
 async def create_missing(cluster: Cluster) -> bool:
     """True if any topic was missing. The cluster must then be opened again, to see it."""
     name = cluster.connection.name
-    missing = [role for role in ROLES if name(role) not in cluster.topics]
+    missing = [role for role in topics.ROLES if name(role) not in cluster.topics]
     if not missing:
         return False
     brokers = await count_brokers(cluster, name(missing[0]))
-    routed = cluster.topics.get(name(ROUTED))
+    routed = cluster.topics.get(name(topics.ROUTED))
     for role in missing:
-        if role == CHANGELOG and routed is None:
+        if role == topics.CHANGELOG and routed is None:
             continue  # until the next pass, which sees how many shards a racing creator chose
-        shards = len(routed.leaders) if routed and role == CHANGELOG else None
+        shards = len(routed.leaders) if routed and role == topics.CHANGELOG else None
         draft = await draft_topic(cluster, role, brokers, shards)
         verdict = await admin.create_topic(cluster, draft.topic)
         if not verdict.is_accepted:

@@ -1,11 +1,30 @@
-"""Checks the names that `--prefix`, `--topic` and `--group` give to the topics and the group."""
+"""The role of each topic, and the names that `--prefix`, `--topic` and `--group` may give it.
+
+A role is also its topic's default name. `Connection.name` gives the real one.
+"""
 
 import re
 from collections.abc import Iterable
 
 from stream_matcher.errors import InputError
-from stream_matcher.service.connection import GROUP
-from stream_matcher.service.topics.roles import ROLES
+
+GROUP = "stream-matcher"  # the default name of the consumer group
+
+IMPRESSIONS = "impressions"
+OUTCOMES = "outcomes"
+GUIDANCE = "guidance"
+MATCHES = "matches"
+SETTLEMENTS = "settlements"
+DEAD_LETTERS = "dead-letters"
+REPLAY_MATCHES = "replay-matches"
+ROUTED = "stream-matcher-routed"
+CHANGELOG = "stream-matcher-changelog"
+
+INPUTS = (IMPRESSIONS, OUTCOMES)
+OUTPUTS = (MATCHES, SETTLEMENTS, DEAD_LETTERS, REPLAY_MATCHES)
+STATE = (GUIDANCE, ROUTED, CHANGELOG)  # only the service knows when a record of these may go
+ROLES = (*INPUTS, *OUTPUTS, *STATE)
+
 
 _LONGEST_PREFIX = 200
 _LONGEST_NAME = 249  # Kafka's limit for a topic

@@ -5,7 +5,7 @@ import zlib
 from stream_matcher.errors import ServiceError
 from stream_matcher.service.connection import Connection
 from stream_matcher.service.kafka.cluster import Cluster, Partition
-from stream_matcher.service.topics.roles import CHANGELOG, GUIDANCE, ROUTED
+from stream_matcher.service.topics import CHANGELOG, GUIDANCE, ROUTED
 
 
 class LayoutError(ServiceError):
