@@ -29,7 +29,8 @@ from stream_matcher.matching.loop.engine import Engine
 from stream_matcher.numerics.ahead import usable_cores
 from stream_matcher.numerics.coded import Coded
 from stream_matcher.planning.planner import Planner
-from stream_matcher.planning.trials import Trial, draw_arrivals, draw_types
+from stream_matcher.planning.playing import Player
+from stream_matcher.planning.traffic import draw_traffic, draw_types, type_indices
 from stream_matcher.times.grammar import DAY_MS
 
 # Market, multiple of its rates and capacities, trials, and the best of the 16 algorithms in Huang,
@@ -127,18 +128,16 @@ def ratios_under(
 
     The first period is not scored, since in it nothing is known yet of the real volume.
     """
-    rng, trials = np.random.default_rng(seed), list(map(Trial, plans))
+    rng, player = np.random.default_rng(seed), Player.of_trials(plans)
     values, optimum = np.zeros(len(plans)), 0.0
     for period in range(1 + FORECAST_PERIODS):
         rate = truth.rate * rng.lognormal(0, sigma, len(truth.rate))
-        (arrivals,) = draw_arrivals(
-            replace(truth, rate=rate * truth.rate.sum() / rate.sum()), 1, rng
-        )
-        arrivals = arrivals._replace(period=arrivals.period + period)
-        earned = [trial.decide(arrivals).value.sum() for trial in trials]
+        real = replace(truth, rate=rate * truth.rate.sum() / rate.sum())
+        (batch,) = draw_traffic(real, range(period, period + 1), rng)
+        earned = [decided.value.sum() for decided in player.play(batch)]
         if period:
             values += earned
-            optimum += optimum_of(tuple(np.bincount(arrivals.types, minlength=len(rate))))
+            optimum += optimum_of(tuple(np.bincount(type_indices(batch), minlength=len(rate))))
     return [f"{value / optimum:.3f}" for value in values]
 
 

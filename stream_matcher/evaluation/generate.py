@@ -21,7 +21,7 @@ from stream_matcher.market.money import budget_in_units
 from stream_matcher.market.targeting import Condition, build_targeting
 from stream_matcher.matching.rules.traffic import elapsed_when_due
 from stream_matcher.numerics.arrays import Floats, Ints
-from stream_matcher.planning.trials import Arrivals, draw_arrivals
+from stream_matcher.planning.traffic import as_impressions, draw_traffic
 from stream_matcher.times.grammar import DAY_MS, parse_time
 from stream_matcher.times.windows import window
 
@@ -313,22 +313,24 @@ def draw_log(
     rng = np.random.default_rng([seed, 1])  # apart from the draws that made the market
     if rates is not None:
         market = replace(market, types=tuple(rates), rate=np.array(list(rates.values())))
-    names = np.array(market.types, dtype=object)
-    edges_ms = _period_edges_ms(market, periods)
-    for drawn in (_draw_visits if visits else draw_arrivals)(market, periods, rng):
-        ids = list(map("{}-{}".format, drawn.period.tolist(), drawn.position.tolist()))
-        types = names[drawn.types].tolist()
-        if market.settings.period_ms:
-            start_ms, last_ms = edges_ms[drawn.period], edges_ms[drawn.period + 1] - 1
-            times_ms = start_ms + (drawn.elapsed * (last_ms - start_ms)).astype(np.int64)
-            yield Impressions.of(types, ids, time_ms=times_ms)
+    source, windows_ms = _draw_visits if visits else draw_traffic, _windows_ms(market, periods)
+    counted = np.zeros(periods, dtype=np.int64)  # in each period, by the earlier batches
+    for batch in source(market, range(periods), rng, windows_ms):
+        period = batch.periods
+        position = counted[period] + np.arange(len(batch)) - period.searchsorted(period)
+        counted[period[-1]] = position[-1] + 1
+        ids = list(map("{}-{}".format, period.tolist(), position.tolist()))
+        if windows_ms is None:
+            yield Impressions.of(list(batch.types), ids, period=period)
         else:
-            yield Impressions.of(types, ids, period=drawn.period)
+            yield Impressions.of(list(batch.types), ids, time_ms=batch.times_ms)
 
 
-def _draw_visits(market: Market, periods: int, rng: np.random.Generator) -> Iterator[Arrivals]:
+def _draw_visits(
+    market: Market, periods: range, rng: np.random.Generator, windows_ms: Ints | None
+) -> Iterator[Impressions]:
     """A visit is a burst of one type. Each period has a volume and a mix of its own."""
-    for period in range(periods):
+    for period in periods:
         volume = np.clip(rng.lognormal(-(_VOLUME_SIGMA**2) / 2, _VOLUME_SIGMA), *_VOLUMES)
         count = max(1, round(volume * market.horizon))
         mean_log = np.log(_MEAN_VISIT) - _VISIT_SIGMA**2 / 2
@@ -340,14 +342,14 @@ def _draw_visits(market: Market, periods: int, rng: np.random.Generator) -> Iter
         starts = elapsed_when_due(market.profile, rng.random(visit[-1] + 1))
         elapsed = np.minimum(starts[visit] + within * _VISIT_STEP, 1)
         order = np.argsort(elapsed, kind="stable")
-        yield Arrivals(types[order], np.full(count, period), np.arange(count), elapsed[order])
+        yield as_impressions(market, types[order], period, elapsed[order], windows_ms)
 
 
-def _period_edges_ms(market: Market, periods: int) -> Ints:
+def _windows_ms(market: Market, periods: int) -> Ints | None:
     length_ms, timezone = market.settings.period_ms, market.settings.timezone
     if not length_ms:
-        return np.zeros(0, dtype=np.int64)
+        return None
     edges_ms = [window(FIRST_DAY_MS + DAY_MS // 2, length_ms, timezone)[0]]
     for _ in range(periods):
         edges_ms.append(window(edges_ms[-1], length_ms, timezone)[1])
-    return np.array(edges_ms)
+    return np.column_stack([edges_ms[:-1], edges_ms[1:]])

@@ -14,9 +14,10 @@ from stream_matcher.matching.plan.model import Plan
 from stream_matcher.matching.rules.greedy import GreedyRule
 from stream_matcher.numerics.arrays import Floats
 from stream_matcher.planning.lp.delivery import best_over_flights
+from stream_matcher.planning.playing import Rehearsal
 from stream_matcher.planning.policies.auto import MAX_HORIZON
-from stream_matcher.planning.rehearsal import Rehearsal
 from stream_matcher.planning.stages import cut_into_stages
+from stream_matcher.planning.traffic import type_indices
 
 ENOUGH = 0.9  # of a campaign's tightest limit
 
@@ -62,10 +63,9 @@ def expect_delivery(plan: Plan) -> Expectation:
     if _is_too_long(market, rehearsal):  # and so long that the LP is near
         got = best_over_flights(market, rehearsal.spans, repeat(market.rate)).sum(axis=0)
     elif market.history:
-        got = rehearsal.deliver(plan, rehearsal.past_periods())
+        (got,) = rehearsal.deliver([plan], rehearsal.past_periods())
     else:
-        count = len(rehearsal.samples) or min(_MAX_PERIODS, rehearsal.trials)
-        got = rehearsal.deliver(plan, list(rehearsal.drawn_periods(count)))
+        (got,) = rehearsal.deliver([plan], rehearsal.drawn_periods(_MAX_PERIODS))
     allowed = allowed_in(market, rehearsal.spans)
     active = np.sum(list(map(Calendar(market).periods_active, rehearsal.spans)), axis=0)
     reach = _by_advertiser(market, market.rate[market.edge_type]) * active
@@ -113,12 +113,12 @@ def backtest(plan: Plan) -> Backtest | None:
     if not market.history or _is_too_long(market, rehearsal := _rehearsal(plan)):
         return None
     past = rehearsal.past_periods()
-    if not rehearsal.samples:
+    if not rehearsal.has_flights:
         past = past[-max(1, _OPTIMUM_EDGES // len(market.weight)) :]
     greedy = replace(plan, rule=GreedyRule(), backfill=False, flight_stages=())
-    value, greedy_value = (float(rehearsal.deliver(p, past)[1].sum()) for p in (plan, greedy))
-    arrived = [np.bincount(period.types, minlength=len(market.types)) for (period,) in past]
-    if rehearsal.samples:
+    value, greedy_value = rehearsal.deliver([plan, greedy], past)[:, 1].sum(axis=1).tolist()
+    arrived = [np.bincount(type_indices(batch), minlength=len(market.types)) for (batch,) in past]
+    if rehearsal.has_flights:
         optimum = float(best_over_flights(market, rehearsal.spans, arrived)[:, 1].sum())
     else:
         optimum = float(np.mean(list(map(Hindsight(market).optimum, arrived))))

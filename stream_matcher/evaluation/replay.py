@@ -10,18 +10,18 @@ import numpy as np
 
 from stream_matcher.errors import InputError, ServiceError
 from stream_matcher.evaluation.delivery import Delivery, allowed_in
-from stream_matcher.evaluation.scoring import Sales, Score, Scorer
+from stream_matcher.evaluation.scoring import Score, Scorer
 from stream_matcher.market.calendar import Calendar
 from stream_matcher.market.events import Decision
 from stream_matcher.market.impressions import NO_PERIOD, Impressions
 from stream_matcher.market.model import Market
 from stream_matcher.matching.decisions import DecisionWriter
 from stream_matcher.matching.loop import loop
-from stream_matcher.matching.loop.engine import NOBODY, Decided, Engine
 from stream_matcher.matching.plan.model import Plan
-from stream_matcher.matching.results import DUPLICATE, MATCHED
-from stream_matcher.numerics.arrays import Ints
+from stream_matcher.matching.results import DUPLICATE
+from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.planning.planner import Planner
+from stream_matcher.planning.playing import Player
 from stream_matcher.times.grammar import NO_TIME, format_time, parse_time
 
 Decider = Callable[[Iterable[Impressions]], Iterable[list[Decision]]]
@@ -69,16 +69,16 @@ def replay(
     """
     market = plan.market
     plans = (plan, *_rivals(plan)) if compare else (plan,)
-    engines = [Engine(each) for each in plans[1 if decider else 0 :]]
-    writer, reader = DecisionWriter(plan), _DecisionReader(market)
+    player = Player(market, plans[1 if decider else 0 :])
+    writer, elsewhere = DecisionWriter(plan), _DecisionReader(market)
     points = int(np.clip(_CURVE_EDGES // len(market.weight), *_CURVE_POINTS)) if compare else 0
     scorer, late, duplicates = Scorer(market, len(plans), points), 0, 0
     answered = _answers(decider, batches) if decider else ((batch, []) for batch in batches)
     for batch, decisions in answered:
-        decided = [engine.decide(batch) for engine in engines]
-        sales = list(map(_sales, decided))
+        decided = player.play(batch)
+        values = [each.value for each in decided]
         if decider:
-            periods, sales = reader.periods(decisions), [reader.sales(decisions), *sales]
+            periods, values = elsewhere.periods(decisions), [elsewhere.count(decisions), *values]
             is_new = np.array([decision.reason != "duplicate" for decision in decisions])
         else:
             periods, is_new = decided[0].rows[loop.OUT_PERIOD], decided[0].result != DUPLICATE
@@ -87,11 +87,12 @@ def replay(
         if not is_new.all():  # a retry is no chance to earn
             rows = np.flatnonzero(is_new)
             duplicates += len(batch) - len(rows)
-            batch, periods, sales = batch[rows], periods[rows], [sold[rows] for sold in sales]
+            batch, periods, values = batch[rows], periods[rows], [own[rows] for own in values]
         if len(batch):
-            scorer.add(batch.types, batch.times_ms, periods, sales)
+            scorer.add(batch, periods, np.array(values))
             late += _count_late(market, batch, periods)
-    result = Replay(plans, scorer.finish(), late, duplicates)
+    delivered = [elsewhere.delivered, *player.delivered] if decider else player.delivered
+    result = Replay(plans, scorer.finish(np.array(delivered)), late, duplicates)
     _warn_of_mistakes(result)
     return result
 
@@ -146,19 +147,20 @@ def _answers(
         raise ServiceError("the workers did not give exactly one decision for each impression")
 
 
-def _sales(decided: Decided) -> Sales:
-    return Sales(np.where(decided.result == MATCHED, decided.advertiser, NOBODY), decided.value)
-
-
 class _DecisionReader:
-    """Turns decisions back into the arrays that the engine gives."""
+    """Turns a decider's decisions back into the arrays that a `Player` gives."""
 
     def __init__(self, market: Market) -> None:
         self._index: dict[str | None, int] = {n: i for i, n in enumerate(market.advertisers)}
+        self.delivered = np.zeros((2, len(market.advertisers)))
 
-    def sales(self, decisions: Sequence[Decision]) -> Sales:
-        spent = [self._index[d.advertiser] if d.status == "matched" else NOBODY for d in decisions]
-        return Sales(np.array(spent), np.array([d.value for d in decisions], dtype=np.float64))
+    def count(self, decisions: Sequence[Decision]) -> Floats:
+        """Add the matches to `delivered`, and return each decision's value."""
+        matched = [decision for decision in decisions if decision.status == "matched"]
+        advertisers = np.array([self._index[d.advertiser] for d in matched], dtype=np.int64)
+        for row, each in zip(self.delivered, (None, [d.value for d in matched]), strict=True):
+            row += np.bincount(advertisers, each, len(row))
+        return np.array([decision.value for decision in decisions], dtype=np.float64)
 
     def periods(self, decisions: Sequence[Decision]) -> Ints:
         labels = [decision.period for decision in decisions]

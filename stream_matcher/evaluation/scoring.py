@@ -1,30 +1,18 @@
 """Scores a stream of decisions against the hindsight optimum. It keeps no impression."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
 from stream_matcher.evaluation.optimum import LogOptimum
+from stream_matcher.market.impressions import Impressions
 from stream_matcher.market.model import Market
-from stream_matcher.matching.loop.engine import NOBODY
 from stream_matcher.matching.loop.graph import UNKNOWN
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.times.grammar import NO_TIME
 
 MAX_LISTED_PERIODS = 400
-
-
-@dataclass(frozen=True, slots=True)
-class Sales:
-    """What one policy made of each impression of a batch."""
-
-    advertiser: Ints  # whose capacity was spent, or `NOBODY`
-    value: Floats
-
-    def __getitem__(self, rows: Ints) -> "Sales":
-        return Sales(self.advertiser[rows], self.value[rows])
 
 
 @dataclass(frozen=True)
@@ -72,8 +60,6 @@ class Scorer:
 
     def __init__(self, market: Market, policies: int, points: int = 0) -> None:
         self._optimum = LogOptimum(market)
-        self._matches = np.zeros((policies, len(market.advertisers)), dtype=np.int64)
-        self._earned = np.zeros(self._matches.shape)
         self._impressions = self._unknown = 0
         self._start_ms = self._time_ms = NO_TIME
         self._periods: list[int] = []  # those that have ended
@@ -86,17 +72,11 @@ class Scorer:
         self._stride = 1
         self._curve_points: list[_CurvePoint] = []
 
-    def add(
-        self, names: Sequence[str], times_ms: Ints, periods: Ints, sales: Sequence[Sales]
-    ) -> None:
-        """`periods` are the ones charged, and `sales` has an entry for each policy."""
+    def add(self, batch: Impressions, periods: Ints, values: Floats) -> None:
+        """`periods` are the ones charged, and `values` has a row for each policy."""
+        types, times_ms = self._optimum.types.indices(batch.types), batch.times_ms
         if not self._impressions:
             self._start_ms = int(times_ms[0])
-        for matches, earned, sold in zip(self._matches, self._earned, sales, strict=True):
-            is_match = sold.advertiser != NOBODY
-            np.add.at(matches, sold.advertiser[is_match], 1)
-            np.add.at(earned, sold.advertiser[is_match], sold.value[is_match])
-        types, values = self._optimum.types.indices(names), np.array([sold.value for sold in sales])
         self._unknown += int(np.count_nonzero(types == UNKNOWN))
         checkpoints = self._due_checkpoints(len(types))
         changes = (np.flatnonzero(periods[1:] != periods[:-1]) + 1).tolist()
@@ -111,7 +91,8 @@ class Scorer:
             if stop in checkpoints:
                 self._curve_points.append(self._curve_point())
 
-    def finish(self) -> Score:
+    def finish(self, delivered: Floats) -> Score:
+        """`delivered` is as a `Player` has it."""
         self._close_period()
         optima = self._optimum.finish()
         so_far = np.append(0.0, np.cumsum(optima))
@@ -121,8 +102,8 @@ class Scorer:
         return Score(
             total=total,
             unknown=self._unknown,
-            matches=self._matches,
-            earned=self._earned,
+            matches=delivered[:, 0].astype(np.int64),
+            earned=delivered[:, 1],
             all_periods=self._periods,
             periods=dict(zip(self._periods, listed, strict=False)),
             start_ms=self._start_ms,

@@ -12,8 +12,9 @@ from stream_matcher.market.model import Market
 from stream_matcher.matching.plan.model import Plan
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.planning.planner import POLICIES, Planner
+from stream_matcher.planning.playing import Player, half_width
 from stream_matcher.planning.stages import typical_period
-from stream_matcher.planning.trials import Trial, draw_arrivals, half_width
+from stream_matcher.planning.traffic import draw_traffic, type_indices
 
 _STREAM = 3  # keeps these draws apart from those that `auto` chose by
 
@@ -92,9 +93,9 @@ def simulate(
     optima = np.zeros((trials, len(experiment.positions)))
     values = np.zeros((len(plans), *optima.shape))
     delivered = np.zeros((len(plans), 2, len(market.advertisers)))
-    for number, period in enumerate(map_in_order(experiment.run, trials, processes)):
-        optima[number], values[:, number] = period.optima, period.values
-        delivered += period.delivered
+    for number, trial in enumerate(map_in_order(experiment.run, trials, processes)):
+        optima[number], values[:, number] = trial.optima, trial.values
+        delivered += trial.delivered
         on_trial()
     results = [
         _summarize(*each, optima[:, -1])
@@ -104,7 +105,7 @@ def simulate(
 
 
 @dataclass(frozen=True)
-class _Period:
+class _TrialResult:
     optima: Floats  # by checkpoint
     values: Floats  # by policy and checkpoint
     delivered: Floats  # by policy
@@ -117,24 +118,22 @@ class _Experiment:
     hindsight: Hindsight
     positions: Ints
 
-    def run(self, number: int) -> _Period:
+    def run(self, number: int) -> _TrialResult:
         """One trial. It depends on nothing but the seed and its number."""
         market, checkpoints = self.planner.market, len(self.positions)
         rng = np.random.default_rng([self.plans[0].seed, _STREAM, number])
         seed = int(rng.integers(2**63))
-        trials = [Trial(self._redrawn(plan, seed)) for plan in self.plans]
+        player = Player.of_trials([self._redrawn(plan, seed) for plan in self.plans])
         arrived = np.zeros((checkpoints, len(market.types)), dtype=np.int64)
-        values = np.zeros((len(trials), checkpoints))
-        delivered = np.zeros((len(trials), 2, len(market.advertisers)))
-        for arrivals in draw_arrivals(market, 1, rng):
-            stretch = self.positions.searchsorted(arrivals.position, side="right")
-            np.add.at(arrived, (stretch, arrivals.types), 1)
-            for trial, earned, got in zip(trials, values, delivered, strict=True):
-                decided = trial.decide(arrivals)
+        values, position = np.zeros((len(self.plans), checkpoints)), 0
+        for batch in draw_traffic(market, range(1), rng):
+            stretch = self.positions.searchsorted(position + np.arange(len(batch)), side="right")
+            position += len(batch)
+            np.add.at(arrived, (stretch, type_indices(batch)), 1)
+            for earned, decided in zip(values, player.play(batch), strict=True):
                 earned += np.bincount(stretch, decided.value, checkpoints)
-                got += decided.by_advertiser()
         optima = [self.hindsight.optimum(counts) for counts in arrived.cumsum(axis=0)]
-        return _Period(np.array(optima), values.cumsum(axis=1), delivered)
+        return _TrialResult(np.array(optima), values.cumsum(axis=1), player.delivered)
 
     def _redrawn(self, plan: Plan, seed: int) -> Plan:
         if POLICIES[plan.policy].whole_rates:  # these are the policies that round

@@ -11,7 +11,7 @@ from stream_matcher.evaluation import parallel
 from stream_matcher.evaluation.generate import advertising, demo
 from stream_matcher.evaluation.simulate import simulate
 from stream_matcher.market.model import build_market
-from stream_matcher.planning import trials
+from stream_matcher.planning import traffic
 from stream_matcher.planning.planner import Planner
 from stream_matcher.sheets.writing import write_market
 
@@ -54,7 +54,7 @@ def test_each_trial_has_a_rounding_of_its_own(monkeypatch):
 
 
 def test_curves_end_at_the_means_also_when_a_period_takes_several_batches(monkeypatch):
-    monkeypatch.setattr(trials, "_BATCH_ARRIVALS", 100)
+    monkeypatch.setattr(traffic, "_BATCH_ARRIVALS", 100)
     market = advertising(200, impressions=750, daily=True)
     simulation = simulate(market, ["greedy"], trials=5, checkpoints=3)
     (result,) = simulation.results

@@ -11,7 +11,7 @@ from stream_matcher.matching.loop import loop
 from stream_matcher.matching.loop.engine import Engine
 from stream_matcher.planning.planner import Planner
 from stream_matcher.planning.prices import from_forecast
-from stream_matcher.planning.trials import draw_types
+from stream_matcher.planning.traffic import draw_types
 from stream_matcher.times.grammar import DAY_MS
 from tests.deciding import play
 

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from stream_matcher.evaluation.generate import numbered
 from stream_matcher.market.model import build_market
 from stream_matcher.matching.results import MATCHED
-from stream_matcher.planning.trials import Trial, draw_arrivals
+from stream_matcher.planning.playing import Player
+from stream_matcher.planning.traffic import draw_traffic
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=100)
 
@@ -49,8 +50,8 @@ def at_types(market, values):
 
 def matches_by_edge(plan, periods, seed=0):
     """The mean matches of each edge in a period of drawn arrivals."""
-    trial, matches = Trial(plan), np.zeros(len(plan.market.weight))
-    for arrivals in draw_arrivals(plan.market, periods, np.random.default_rng([seed, 7])):
-        decided = trial.decide(arrivals)
+    player, matches = Player.of_trials([plan]), np.zeros(len(plan.market.weight))
+    for batch in draw_traffic(plan.market, range(periods), np.random.default_rng([seed, 7])):
+        (decided,) = player.play(batch)
         matches += np.bincount(decided.edge[decided.result == MATCHED], minlength=len(matches))
     return matches / periods

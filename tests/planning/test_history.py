@@ -13,7 +13,7 @@ from stream_matcher.evaluation.generate import advertising, draw_log
 from stream_matcher.evaluation.outlook import backtest
 from stream_matcher.evaluation.replay import replay
 from stream_matcher.logs.reading import read_log
-from stream_matcher.planning.past import Past
+from stream_matcher.planning.traffic import Past, type_indices
 from stream_matcher.sheets.writing import write_market
 
 MARKET = advertising(300, impressions=500, daily=True)
@@ -36,10 +36,10 @@ def test_the_history_is_the_log_in_its_order_with_no_ids(tmp_path, daily):
     read = forecast(market, days, tmp_path)
     header = gzip.decompress((tmp_path / "history.csv.gz").read_bytes()).split()[0]
     assert header == (b"time,type,count" if daily else b"period,type,count")
-    for day, past in zip(days, Past(read).arrivals(3, np.random.default_rng(0)), strict=True):
+    for day, past in zip(days, Past(read).traffic(3, np.random.default_rng(0)), strict=True):
         logged = np.array([read.type_index[name] for name in day.types])
-        assert sorted(past.types) == sorted(logged)
-        assert (past.types == logged).mean() > 0.95
+        assert sorted(type_indices(past)) == sorted(logged)
+        assert (type_indices(past) == logged).mean() > 0.95
 
 
 @pytest.mark.parametrize(("days", "impressions"), [(200, 50), (20, 2000), (3, 60_000)])
@@ -58,7 +58,7 @@ def test_rates_that_were_edited_are_obeyed(tmp_path):
         [0, 0, 0, 7], len(market.rate)
     )
     past, rng = Past(replace(market, rate=rate)), np.random.default_rng(0)
-    types = np.concatenate([each.types for _ in range(30) for each in past.arrivals(10, rng)])
+    types = np.concatenate([type_indices(day) for _ in range(30) for day in past.traffic(10, rng)])
     assert np.bincount(types, minlength=len(rate)) / 300 == pytest.approx(rate, rel=0.05, abs=0.1)
 
 

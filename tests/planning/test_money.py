@@ -15,7 +15,8 @@ from stream_matcher.limits import MAX_CAPACITY
 from stream_matcher.market.limits import Limits
 from stream_matcher.market.model import build_market
 from stream_matcher.market.money import budget_in_units
-from stream_matcher.planning.trials import Trial, draw_arrivals
+from stream_matcher.planning.playing import Player
+from stream_matcher.planning.traffic import draw_traffic
 from stream_matcher.times.grammar import DAY_MS
 
 
@@ -44,9 +45,10 @@ def test_ew_and_vw_fit_just_where_a_budget_comes_down_to_a_capacity():
 def test_sm_earns_its_guarantee_where_a_small_bid_blocks_a_large_one(k, proved):
     made = plan(budgeted([1, 0.001], [k - 0.005, 5], budget=k, copies=200), "sm")
     assert made.guarantee == pytest.approx(proved, abs=0.001)
-    trial, periods = Trial(made), 400 // k
-    batches = draw_arrivals(made.market, periods, np.random.default_rng(0))
-    earned = sum(trial.decide(batch).value.sum() for batch in batches) / periods / made.lp_value
+    player, periods = Player.of_trials([made]), 400 // k
+    for batch in draw_traffic(made.market, range(periods), np.random.default_rng(0)):
+        player.play(batch)
+    earned = player.delivered[0, 1].sum() / periods / made.lp_value
     assert earned > made.guarantee - 0.005
     assert earned < 1 - 1 / math.e or k == 100, (
         "without money's own bound, the claim would be false"

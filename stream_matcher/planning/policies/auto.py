@@ -11,9 +11,8 @@ from stream_matcher.market.model import Market
 from stream_matcher.market.money import amount
 from stream_matcher.matching.plan.model import Candidate, Plan
 from stream_matcher.numerics.arrays import Floats, Ints
-from stream_matcher.planning.rehearsal import Rehearsal
+from stream_matcher.planning.playing import Rehearsal, half_width
 from stream_matcher.planning.stages import SteadyStage
-from stream_matcher.planning.trials import half_width
 
 MAX_HORIZON = 5_000_000  # a longer period is tried in miniature
 
@@ -40,10 +39,8 @@ def best_of(plans: Sequence[Plan], stages: Sequence[SteadyStage]) -> Plan:
     if market.history:
         floor = (safest.guarantee or 0.0) * safest.lp_value
         reaches = [entry.value + entry.ci95 >= floor for entry in comparison]
-        past = rehearsal.past_periods()
-        merits = list(
-            zip(reaches, (rehearsal.deliver(p, past)[1].sum() for p in plans), strict=True)
-        )
+        earned = rehearsal.deliver(plans, rehearsal.past_periods())[:, 1].sum(axis=1)
+        merits = list(zip(reaches, earned.tolist(), strict=True))
     best = plans[merits.index(max(merits))]
     stages_of_safest = zip(best.flight_stages, safest.flight_stages, strict=True)
     return replace(

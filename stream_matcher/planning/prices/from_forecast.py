@@ -26,7 +26,7 @@ from stream_matcher.matching.rules.price import (
 from stream_matcher.numerics.arrays import Floats, Indices, Ints
 from stream_matcher.numerics.compiled import inlined, kernel
 from stream_matcher.planning.prices.table import zero_prices
-from stream_matcher.planning.trials import draw_types
+from stream_matcher.planning.traffic import draw_types
 
 VOLUMES = (0.5, 1.0, 2.0)  # multiples of the forecast
 

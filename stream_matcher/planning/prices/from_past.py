@@ -39,9 +39,9 @@ from stream_matcher.matching.rules.price import (
 from stream_matcher.numerics.arrays import Bytes, Floats, Indices, Ints
 from stream_matcher.numerics.compiled import inlined, kernel
 from stream_matcher.planning.budgets import cost_range, has_real_budget
-from stream_matcher.planning.past import Past, Period
 from stream_matcher.planning.prices.table import zero_prices
 from stream_matcher.planning.stages import Lookahead
+from stream_matcher.planning.traffic import Past
 
 _VOLUMES, _LOWEST_VOLUME = 5, 0.25
 _SLICES = 24
@@ -68,7 +68,8 @@ _ROUNDS_PER_MARKDOWN_TRIAL = 25
 
 
 class _Round(NamedTuple):
-    period: Period
+    types: Indices
+    gone: Floats
     lump: float  # arrivals in each step
     expected_volume: float  # from the periods before it
     key: np.uint64
@@ -158,7 +159,7 @@ class _Learner:
     ) -> _Round:
         lump = max(1.0, scale * self._past.volumes[index] * self._market.horizon / _MAX_STEPS)
         period = self._past.period(index, self._rng, mix * scale / lump, jitter)
-        return _Round(period, lump, expected, self._rng.integers(2**63, dtype=np.uint64))
+        return _Round(*period, lump, expected, self._rng.integers(2**63, dtype=np.uint64))
 
     def _best_markdown(self, trials: int) -> float:
         past = self._past
@@ -177,7 +178,7 @@ class _Learner:
     def _play(self, rule: PriceRule, played: _Round) -> tuple[Ints, _Sales, int]:
         _, slices, columns = rule.table.shape
         # A lump is split only where it uses up a level, which happens once for each column.
-        size = len(played.period.types) + (2 * columns if played.lump > 1 else 0)
+        size = len(played.types) + (2 * columns if played.lump > 1 else 0)
         sales = _Sales(
             type=np.empty(size, dtype=np.int32),
             arrivals=np.empty(size),
@@ -220,11 +221,11 @@ def _play(
     sales: _Sales,
 ) -> int:
     """Play one period under the prices so far, and return the number of sales."""
-    types, slices = played.period.types, len(sales.before_middle)
+    types, slices = played.types, len(sales.before_middle)
     sale = marked = 0
     row = -math.log2(rule.lowest_volume)
     for step in range(len(types)):
-        elapsed = played.period.gone[step] if is_timed else -1.0
+        elapsed = played.gone[step] if is_timed else -1.0
         gone, row = progress(
             rule, memory, Arrival(0, played.key, int(step * played.lump), elapsed, None)
         )

@@ -10,7 +10,7 @@ from stream_matcher.logs.reading import read_log
 from stream_matcher.market.limits import Limits
 from stream_matcher.market.model import build_market
 from stream_matcher.matching.plan.model import Candidate
-from stream_matcher.planning import rehearsal
+from stream_matcher.planning import playing
 from stream_matcher.planning.lp.paper import solve_sm_lp
 from stream_matcher.planning.planner import POLICIES, Planner
 from stream_matcher.planning.policies import auto, price
@@ -20,7 +20,7 @@ from stream_matcher.planning.prices import from_forecast
 @pytest.fixture
 def hasty(monkeypatch):
     monkeypatch.setattr(from_forecast, "_MAX_ROUNDS", 30)
-    monkeypatch.setattr(rehearsal, "_ARRIVALS", 30_000)
+    monkeypatch.setattr(playing, "_ARRIVALS", 30_000)
 
 
 def test_the_default_earns_most_and_keeps_the_best_guarantee_as_its_floor(hasty):

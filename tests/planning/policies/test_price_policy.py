@@ -13,8 +13,9 @@ from stream_matcher.matching.loop.graph import build_graph
 from stream_matcher.matching.plan.file import decode_plan, encode_plan
 from stream_matcher.matching.rule import UNIT
 from stream_matcher.matching.rules.price import PriceRule, profit, quote_at
+from stream_matcher.planning.playing import Player
 from stream_matcher.planning.prices import from_forecast, table
-from stream_matcher.planning.trials import Trial, draw_arrivals
+from stream_matcher.planning.traffic import draw_traffic, type_indices
 from stream_matcher.times.grammar import DAY_MS
 from tests.deciding import play
 
@@ -31,9 +32,9 @@ def ratio_under(made, truth, periods=40):
     rng, hindsight = np.random.default_rng(0), Hindsight(truth)
     value = optimum = 0.0
     for _ in range(periods):
-        (arrivals,) = draw_arrivals(truth, 1, rng)
-        value += Trial(made).decide(arrivals).value.sum()
-        optimum += hindsight.optimum(np.bincount(arrivals.types, minlength=len(truth.types)))
+        (batch,) = draw_traffic(truth, range(1), rng)
+        value += Player.of_trials([made]).play(batch)[0].value.sum()
+        optimum += hindsight.optimum(np.bincount(type_indices(batch), minlength=len(truth.types)))
     return value / optimum
 
 
