@@ -13,11 +13,16 @@ import numpy as np
 from stream_matcher.market.model import Settings
 from stream_matcher.numerics.arrays import Floats
 from stream_matcher.sheets.folder import PARTS, candidates, lookalike
-from stream_matcher.sheets.tables import CARRIED, COLUMNS, MarketTable
+from stream_matcher.sheets.tables import CARRIED, COLUMNS, SheetTable
 from stream_matcher.tables.cells.ids import is_total, warn_of_rounded_ids
 from stream_matcher.tables.cells.numbers import is_percentage
-from stream_matcher.tables.columns import loose_id, plain_name
-from stream_matcher.tables.lookalikes import column_option, warn_of_lookalikes, words_of
+from stream_matcher.tables.columns import (
+    column_option,
+    loose_id,
+    plain_name,
+    warn_of_lookalikes,
+    words_of,
+)
 from stream_matcher.tables.options import CONTRACT_FIELDS, MARKET_FILES
 from stream_matcher.tables.rows import Rows
 from stream_matcher.tables.text import Origin, quoted, several
@@ -44,7 +49,7 @@ def warn_of_ignored_files(path: Path, files: Mapping[str, Path]) -> None:
             _warn("%s is read alone. Pass its folder to use %s", path, ", ".join(beside))
 
 
-def warn_of_unused_columns(tables: Mapping[str, MarketTable], attributes: tuple[str, ...]) -> None:
+def warn_of_unused_columns(tables: Mapping[str, SheetTable], attributes: tuple[str, ...]) -> None:
     given = {name for table in tables.values() if table.exists for name in table.rows.cells}
     for name, table in tables.items():
         rows, (required, optional) = table.rows, COLUMNS[name]

@@ -9,26 +9,25 @@ from pathlib import Path
 import numpy as np
 
 from stream_matcher.errors import InputError
-from stream_matcher.limits import MAX_CAPACITY
+from stream_matcher.limits import MAX_CAPACITY, MAX_RULES
 from stream_matcher.logs.history import read_history
 from stream_matcher.market.audiences import build_targeted_market
 from stream_matcher.market.limits import Limits
 from stream_matcher.market.model import Market, Settings, build_market
-from stream_matcher.market.targeting import build_targeting
+from stream_matcher.market.targeting import SEPARATOR, Condition, Targeting, build_targeting
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.sheets import mistakes
 from stream_matcher.sheets.folder import default_name, find_files
-from stream_matcher.sheets.rule_columns import read_conditions, read_rates
 from stream_matcher.sheets.sales_columns import OwnedRows, SalesColumns
 from stream_matcher.sheets.settings_file import check_market_name, read_settings, settings_from
 from stream_matcher.sheets.tables import (
     CARRIED,
-    MarketTable,
+    SheetTable,
     columns_of_edges,
     read_numbers,
     read_tables,
 )
-from stream_matcher.tables.formats.memory import InMemory, MemoryTable
+from stream_matcher.tables.formats.frames import InMemory, MemoryTable
 from stream_matcher.tables.options import CONTRACT_FIELDS, DETECT, MARKET_FIELDS, FileOptions
 from stream_matcher.tables.rows import Rows
 from stream_matcher.tables.text import line_name, quoted
@@ -107,7 +106,7 @@ def market_from_rows(
 def _from_tables(
     name: str,
     settings: Settings,
-    tables: dict[str, MarketTable],
+    tables: dict[str, SheetTable],
     options: FileOptions,
     with_forecast: bool,
     is_sheet: bool,
@@ -124,7 +123,7 @@ def _from_tables(
 
 
 def _read_buyers(
-    tables: dict[str, MarketTable], settings: Settings, options: FileOptions, is_strict: bool
+    tables: dict[str, SheetTable], settings: Settings, options: FileOptions, is_strict: bool
 ) -> _Buyers:
     edges, listed = tables["edges"], tables["advertisers"]
     side = _read_side(tables, "advertisers", "advertiser", options)
@@ -157,7 +156,7 @@ def _read_buyers(
 def _from_edges(
     name: str,
     settings: Settings,
-    tables: dict[str, MarketTable],
+    tables: dict[str, SheetTable],
     buyers: _Buyers,
     options: FileOptions,
 ) -> Market:
@@ -183,14 +182,14 @@ def _from_edges(
 def _from_rules(
     name: str,
     settings: Settings,
-    tables: dict[str, MarketTable],
+    tables: dict[str, SheetTable],
     buyers: _Buyers,
     needs_forecast: bool,
 ) -> Market:
     order = sorted(range(len(buyers.ids)), key=buyers.ids.__getitem__)
     targeting = build_targeting(
         attributes=settings.attributes,
-        conditions=read_conditions(tables["edges"].rows, settings.attributes),
+        conditions=_read_conditions(tables["edges"].rows, settings.attributes),
         advertiser=np.argsort(order)[buyers.of_edge],
         weight=buyers.weight,
         probability=buyers.probability,
@@ -199,10 +198,90 @@ def _from_rules(
         name,
         [buyers.ids[index] for index in order],
         targeting,
-        rates=read_rates(name, tables, targeting) if needs_forecast else {},
+        rates=_read_rates(name, tables, targeting) if needs_forecast else {},
         limits=buyers.limits[order],
         settings=settings,
     )
+
+
+def _read_conditions(sheet: Rows, attributes: Sequence[str]) -> list[tuple[Condition, ...]]:
+    """Each row's conditions. Raises `InputError`, with the line, for a cell that is none."""
+    if len(sheet.lines) > MAX_RULES:
+        raise sheet.error(MAX_RULES, f"a sheet with attributes may have up to {MAX_RULES:,} rows")
+    columns = []
+    for attribute in attributes:
+        if attribute not in sheet.cells:
+            logger.warning(
+                "%s has no column %s, so any value is taken", sheet.origin, quoted(attribute)
+            )
+        cells = sheet.cells.get(attribute, [None] * len(sheet.lines))
+        parsed = {cell: _condition(sheet, attribute, cell) for cell in dict.fromkeys(cells)}
+        columns.append([parsed[cell] for cell in cells])
+    return list(zip(*columns, strict=True))
+
+
+def _condition(sheet: Rows, attribute: str, cell: str | None) -> Condition:
+    def place() -> str:
+        return sheet.place(sheet.cells[attribute].index(cell))
+
+    try:
+        condition = Condition.parse(cell)
+    except ValueError as error:
+        row = sheet.cells[attribute].index(cell)
+        raise sheet.error(row, f"the {attribute} {quoted(cell)} {error}") from None
+    if cell and "|" not in cell and ("," in cell or ";" in cell):
+        logger.warning(
+            "%s: the %s %s is one value. For several, put | between them",
+            place(),
+            attribute,
+            quoted(cell),
+        )
+    return condition
+
+
+def _read_rates(
+    market: str, tables: Mapping[str, SheetTable], targeting: Targeting
+) -> dict[str, float]:
+    """The rate of each combination. Raises `InputError` for a type that is no combination."""
+    types = tables["types"]
+    if not types.exists:
+        logger.warning(
+            "the market %r has no forecast, so one impression is expected for each row of its "
+            "sheet. `stream-matcher estimate` makes a forecast from a log",
+            market,
+        )
+        return dict.fromkeys(map(targeting.example, range(len(targeting.weight))), 1.0)
+    names, rates = types.rows.cells["type"], np.nan_to_num(types.numbers["rate"], nan=1).tolist()
+    rate_of = dict(zip(names, rates, strict=True))
+    seen: list[set[str]] = [set() for _ in targeting.attributes]
+    for row, (name, rate) in enumerate(zip(names, rates, strict=True)):
+        if rate_of[name] != rate:
+            raise types.rows.error(row, f"the type {quoted(name)} has another rate further down")
+        if (values := targeting.split(name)) is None:
+            raise types.rows.error(
+                row,
+                f"the type {quoted(name)} is not {SEPARATOR.join(targeting.attributes)}. If the "
+                "attributes have changed, run `stream-matcher estimate` again",
+            )
+        for known, value in zip(seen, values, strict=True):
+            known.add(value)
+    _warn_of_misspelt_values(tables["edges"].rows, targeting, seen)
+    return rate_of
+
+
+def _warn_of_misspelt_values(sheet: Rows, targeting: Targeting, seen: list[set[str]]) -> None:
+    columns = zip(*targeting.conditions, strict=True)
+    for attribute, conditions, known in zip(targeting.attributes, columns, seen, strict=True):
+        twins = {value.casefold(): value for value in sorted(known)}
+        unseen = {value for condition in conditions for value in condition.values} - known
+        if value := next((value for value in sorted(unseen) if value.casefold() in twins), None):
+            logger.warning(
+                "%s: a rule has the %s %s, and the traffic has %s. Values must match exactly",
+                sheet.origin,
+                attribute,
+                quoted(value),
+                quoted(twins[value.casefold()]),
+            )
 
 
 def _without_unusable_attributes(
@@ -226,14 +305,14 @@ def read_name_and_settings(path: Path, options: FileOptions = DETECT) -> tuple[s
     return name or check_market_name(default_name(path)), settings
 
 
-def _check_mapped_columns(path: Path, tables: dict[str, MarketTable], options: FileOptions) -> None:
+def _check_mapped_columns(path: Path, tables: dict[str, SheetTable], options: FileOptions) -> None:
     for field, spelling in options.columns.items():
         is_used = any(field in table.rows.cells for table in tables.values() if table.exists)
         if field in (*MARKET_FIELDS, *CONTRACT_FIELDS) and field != "type" and not is_used:
             raise InputError(f"{path}: no file has the column of --column {field}={spelling}")
 
 
-def _read_side(tables: dict[str, MarketTable], table: str, key: str, options: FileOptions) -> _Side:
+def _read_side(tables: dict[str, SheetTable], table: str, key: str, options: FileOptions) -> _Side:
     """The ids in the edges or in their own table, with the numbers that either gives them."""
     edges, listed = tables["edges"].rows, tables[table]
     connected = dict.fromkeys(edges.cells[key])
@@ -253,7 +332,7 @@ def _read_side(tables: dict[str, MarketTable], table: str, key: str, options: Fi
     return side
 
 
-def _warn_of_defaults(side: _Side, tables: dict[str, MarketTable], table: str, key: str) -> None:
+def _warn_of_defaults(side: _Side, tables: dict[str, SheetTable], table: str, key: str) -> None:
     edges, listed, name = tables["edges"].rows, tables[table], _CARRIED_FOR[table]
     if side.is_carried:
         mistakes.warn_of_left_out(edges.origin, key, name, side.ids, side.numbers[name])
@@ -319,7 +398,7 @@ def _distinct_rows(
     return firsts
 
 
-def _shares(profile: MarketTable, settings: Settings) -> Floats:
+def _shares(profile: SheetTable, settings: Settings) -> Floats:
     shares = profile.numbers["share"]
     if np.isnan(shares).any():
         raise profile.rows.error(int(np.isnan(shares).argmax()), "the share is empty")

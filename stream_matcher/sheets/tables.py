@@ -12,7 +12,7 @@ from stream_matcher.numerics.arrays import Floats
 from stream_matcher.sheets.folder import TABLE_NAMES
 from stream_matcher.tables.cells.numbers import NumberReader
 from stream_matcher.tables.columns import Wanted, is_position
-from stream_matcher.tables.formats.memory import MemoryTable
+from stream_matcher.tables.formats.frames import MemoryTable
 from stream_matcher.tables.formats.sources import open_source, read_rows
 from stream_matcher.tables.formats.workbook import Workbook
 from stream_matcher.tables.options import CONTRACT_FIELDS, FileOptions
@@ -43,7 +43,7 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class MarketTable:
+class SheetTable:
     """A table that the market lacks has no rows."""
 
     rows: Rows
@@ -53,7 +53,7 @@ class MarketTable:
 
 def read_tables(
     files: Mapping[str, Path | MemoryTable], options: FileOptions, attributes: tuple[str, ...] = ()
-) -> dict[str, MarketTable]:
+) -> dict[str, SheetTable]:
     """Each table, from its own file or else from a sheet of the workbook that has the edges.
 
     With `attributes`, the edges have those columns in place of `type`.
@@ -154,9 +154,9 @@ def _whole(batches: Iterator[Rows]) -> Rows:
     return replace(opening, lines=lines)
 
 
-def _with_numbers(table: str, rows: Rows, options: FileOptions, exists: bool) -> MarketTable:
+def _with_numbers(table: str, rows: Rows, options: FileOptions, exists: bool) -> SheetTable:
     if table == "edges" and not rows.lines:
         raise InputError(f"{rows.origin}: the market has no edges")
     required, optional = COLUMNS[table]
     names = [name for name in (*required, *optional) if not is_id(name)]
-    return MarketTable(rows, read_numbers(rows, names, options), exists)
+    return SheetTable(rows, read_numbers(rows, names, options), exists)

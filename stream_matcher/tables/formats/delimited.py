@@ -9,8 +9,7 @@ from pathlib import Path
 from stream_matcher.errors import InputError
 from stream_matcher.limits import MAX_LINE_LENGTH, MAX_TITLE_LINES
 from stream_matcher.tables.columns import Wanted
-from stream_matcher.tables.formats.header import ONE_COLUMN, Line, find_header
-from stream_matcher.tables.formats.table import Table
+from stream_matcher.tables.formats.layout import ONE_COLUMN, Line, Table, find_header
 from stream_matcher.tables.options import FileOptions
 from stream_matcher.tables.rows import Rows
 from stream_matcher.tables.text import (

@@ -23,13 +23,13 @@ _FRUGAL = {"ARROW_DEFAULT_MEMORY_POOL": "system", "OPENBLAS_NUM_THREADS": "1"}
 
 
 @dataclass(frozen=True)
-class Limits:
+class _Allowance:
     memory_bytes: int
     cpu_s: int
     output_bytes: int
 
     @classmethod
-    def for_size(cls, size: int) -> "Limits":
+    def for_size(cls, size: int) -> "_Allowance":
         """Each leaves room for any small file, and grows with the size of a large one."""
         return cls(
             memory_bytes=768 * _MIB + 50 * size,
@@ -45,7 +45,7 @@ def run_isolated(
 
     Raises `InputError`, which starts with `name`, if the reader fails or passes a limit.
     """
-    limits = Limits.for_size(file.stat().st_size)
+    allowance = _Allowance.for_size(file.stat().st_size)
     with subprocess.Popen(
         [sys.executable, "-P", "-m", __name__],
         stdin=subprocess.PIPE,
@@ -55,7 +55,7 @@ def run_isolated(
     ) as child:
         assert child.stdin and child.stdout
         try:
-            child.stdin.write(pickle.dumps((limits, reader, (file.resolve(), *arguments))))
+            child.stdin.write(pickle.dumps((allowance, reader, (file.resolve(), *arguments))))
             child.stdin.close()
             while length := int.from_bytes(child.stdout.read(_LENGTH_BYTES)):
                 if len(message := child.stdout.read(length)) < length:
@@ -64,25 +64,25 @@ def run_isolated(
                     raise InputError(f"{name}: {item}")
                 yield item
             if child.wait():
-                raise InputError(f"{name}: {_too_demanding(limits)}")
+                raise InputError(f"{name}: {_too_demanding(allowance)}")
         finally:
             child.kill()
 
 
-def _too_demanding(limits: Limits) -> str:
+def _too_demanding(allowance: _Allowance) -> str:
     return (
-        f"it is damaged, or reading it takes over {limits.memory_bytes // _MIB:,} MiB or "
-        f"{limits.cpu_s} s, as a stray cell far from a table can cause. Export the table as CSV"
+        f"it is damaged, or reading it takes over {allowance.memory_bytes // _MIB:,} MiB or "
+        f"{allowance.cpu_s} s, as a stray cell far from a table can cause. Export the table as CSV"
     )
 
 
-def _impose(limits: Limits) -> None:
+def _impose(allowance: _Allowance) -> None:
     with suppress(ImportError):  # Windows has no such limits
         import resource
 
         for kind, most in (
-            (resource.RLIMIT_DATA, limits.memory_bytes),
-            (resource.RLIMIT_CPU, limits.cpu_s),
+            (resource.RLIMIT_DATA, allowance.memory_bytes),
+            (resource.RLIMIT_CPU, allowance.cpu_s),
             (resource.RLIMIT_CORE, 0),
         ):
             with suppress(ValueError, OSError):  # a lower one is in force already
@@ -97,21 +97,21 @@ def _send(item: object) -> int:
 
 
 def _serve() -> None:
-    limits, reader, arguments = pickle.load(sys.stdin.buffer)
-    _impose(limits)
+    allowance, reader, arguments = pickle.load(sys.stdin.buffer)
+    _impose(allowance)
     sent = 0
     try:
         for item in reader(*arguments):
             sent += _send(item)
-            if sent > limits.output_bytes:
+            if sent > allowance.output_bytes:
                 raise InputError(
-                    f"it unpacks to over {limits.output_bytes // _MIB:,} MiB, the limit for a file "
-                    "of its size. If that is right, export it as CSV"
+                    f"it unpacks to over {allowance.output_bytes // _MIB:,} MiB, the limit for a "
+                    "file of its size. If that is right, export it as CSV"
                 )
     except InputError as error:
         _send(error)
     except MemoryError:
-        _send(InputError(_too_demanding(limits)))
+        _send(InputError(_too_demanding(allowance)))
     except BaseException as error:  # a panic in Rust is no `Exception`
         _send(InputError(f"it is damaged, or of a kind that cannot be read ({error!s:.200})"))
 

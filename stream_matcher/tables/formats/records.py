@@ -1,16 +1,28 @@
-"""Takes fields out of records that name their values, as JSON, Parquet and dicts do."""
+"""Takes fields out of records that name their values, as JSON Lines, Parquet and dicts do."""
 
+import json
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import chain, islice
+from pathlib import Path
 from typing import Any
 
+import msgspec
+
 from stream_matcher.errors import InputError
-from stream_matcher.tables.cells.fields import make_column
 from stream_matcher.tables.cells.values import Fields, find_all
-from stream_matcher.tables.columns import Wanted, plain_name
+from stream_matcher.tables.columns import Wanted
 from stream_matcher.tables.options import FileOptions
-from stream_matcher.tables.rows import Rows
-from stream_matcher.tables.text import Origin, place, quoted
+from stream_matcher.tables.rows import Rows, make_column
+from stream_matcher.tables.text import (
+    FENCE_ADVICE,
+    Blocks,
+    Origin,
+    error_at,
+    place,
+    quoted,
+    split_lines,
+)
 
 Batch = tuple[Sequence[int], list[Fields]]  # the records' lines, and the records
 
@@ -18,6 +30,10 @@ Batch = tuple[Sequence[int], list[Fields]]  # the records' lines, and the record
 _SAMPLE_RECORDS = 50
 _SAMPLE_PATHS = 2000
 _SAMPLE_DEPTH = 5
+
+_COMMENTS = ("#", "//")
+
+_decode = msgspec.json.Decoder(Fields).decode
 
 
 def read_records(
@@ -50,16 +66,6 @@ def read_records(
         yield rows
 
 
-def columns_to_take(names: list[str], wanted: Wanted) -> list[str]:
-    """Those of a schema that may hold a field. Raises `InputError`, with no place, for twins."""
-    roots = {plain_name(part.partition(".")[0]) for part in wanted.parts(wanted.fields)}
-    found = {index for indices in wanted.find(names).values() for index in indices}
-    taken = [name for n, name in enumerate(names) if n in found or plain_name(name) in roots]
-    if twice := next((name for name in taken if names.count(name) > 1), None):
-        raise InputError(f"two columns are named {quoted(twice)}")
-    return taken
-
-
 def _names(records: list[Fields], wanted: Wanted, columns: Sequence[str]) -> list[str]:
     """The records' own fields, and the nested paths that could be meant."""
     names = list(columns) or sorted(set().union(*records))
@@ -76,3 +82,43 @@ def _paths(value: Any, depth: int) -> Iterator[str]:
         for step, inner in value.items() if type(value) is dict else enumerate(value[:1]):
             yield str(step)
             yield from (f"{step}.{path}" for path in _paths(inner, depth - 1))
+
+
+def is_json(text: str) -> bool:
+    """Whether a file that starts with this text is JSON."""
+    lines = (line.strip() for line in text.splitlines())
+    opening = next((line for line in lines if line and not line.startswith(_COMMENTS)), "")
+    return opening.startswith(("{", "[{", "[ {")) or opening == "["
+
+
+def parse_json_lines(path: Path, blocks: Blocks) -> Iterator[Batch]:
+    """Yield each block's records. Raises `InputError` for a line that is no JSON object."""
+    for first, text in blocks:
+        if text.isspace():
+            continue
+        lines = split_lines(text)
+        try:
+            batch: Batch = range(first, first + len(lines)), list(map(_decode, lines))
+        except (ValueError, RecursionError):
+            numbered = {n: line.strip().lstrip("\ufeff") for n, line in enumerate(lines, first)}
+            kept = [n for n, line in numbered.items() if line and not line.startswith(_COMMENTS)]
+            batch = kept, [_parse_line(path, n, numbered[n]) for n in kept]
+        yield batch
+
+
+def _parse_line(path: Path, number: int, line: str) -> Fields:
+    try:
+        return _decode(line)
+    except RecursionError:
+        raise error_at(path, number, "the JSON is nested too deeply") from None
+    except ValueError as error:
+        cause = f"{quoted(line)} is not a JSON object ({error})"
+    # Python's parser takes NaN and half an emoji, which do no harm in a field that is not read.
+    with suppress(ValueError, RecursionError):
+        if type(record := json.loads(line)) is dict:
+            return record
+    if line.startswith("```"):
+        cause = f"this is {FENCE_ADVICE}"
+    elif line.startswith("[") or line == "{":
+        cause += ". A log has one object on each line, as `jq -c` writes them"
+    raise error_at(path, number, cause)

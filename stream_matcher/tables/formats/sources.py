@@ -12,10 +12,8 @@ from stream_matcher.errors import InputError
 from stream_matcher.limits import MAX_COPY_BYTES
 from stream_matcher.tables.columns import Wanted
 from stream_matcher.tables.formats.delimited import read_delimited
-from stream_matcher.tables.formats.json_lines import is_json, parse_json_lines
-from stream_matcher.tables.formats.memory import MemoryTable
-from stream_matcher.tables.formats.parquet import ParquetFile
-from stream_matcher.tables.formats.records import read_records
+from stream_matcher.tables.formats.frames import MemoryTable, ParquetFile
+from stream_matcher.tables.formats.records import is_json, parse_json_lines, read_records
 from stream_matcher.tables.formats.workbook import Workbook
 from stream_matcher.tables.options import FileOptions
 from stream_matcher.tables.rows import Rows
@@ -28,13 +26,15 @@ _SIGNATURES: dict[bytes, type[Workbook | ParquetFile]] = {
 }
 
 
-class Source(Protocol):
+class TableSource(Protocol):
     def read(self, wanted: Wanted, options: FileOptions) -> Iterator[Rows]:
         """Yield `Rows.opening`, and then the rows in batches. Raises `InputError`."""
 
 
 @contextmanager
-def open_source(path: Path | MemoryTable, progress: Progress | None = None) -> Iterator[Source]:
+def open_source(
+    path: Path | MemoryTable, progress: Progress | None = None
+) -> Iterator[TableSource]:
     """Open a file or a pipe, which may be gzipped. Raises `InputError` if it cannot be read."""
     if isinstance(path, MemoryTable):
         yield path
@@ -53,7 +53,7 @@ def open_source(path: Path | MemoryTable, progress: Progress | None = None) -> I
 def read_rows(
     path: Path | MemoryTable, wanted: Wanted, options: FileOptions, progress: Progress | None = None
 ) -> Iterator[Rows]:
-    """Open a file, and yield what `Source.read` does."""
+    """Open a file, and yield what `TableSource.read` does."""
     with open_source(path, progress) as source:
         yield from source.read(wanted, options)
 

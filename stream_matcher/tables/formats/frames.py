@@ -1,27 +1,36 @@
-"""Reads a table that a program holds: dicts, or a data frame of pandas, Polars or PyArrow.
+"""Reads tables whose cells have types: Parquet files, and the dicts or data frames of a program.
 
-A frame is known by its methods, so none of those libraries is needed.
+A frame of pandas, Polars or PyArrow is known by its methods, so none of them need be installed.
 """
 
+import sys
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import date, datetime, time
 from decimal import Decimal
+from importlib.util import find_spec
 from itertools import chain, count, islice
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from stream_matcher.errors import InputError
-from stream_matcher.tables.columns import Wanted
-from stream_matcher.tables.formats.records import Batch, columns_to_take, read_records
+from stream_matcher.tables.columns import Wanted, plain_name
+from stream_matcher.tables.formats.isolated import run_isolated
+from stream_matcher.tables.formats.records import Batch, read_records
 from stream_matcher.tables.options import FileOptions
 from stream_matcher.tables.rows import Rows
-from stream_matcher.tables.text import Grid, error_at, quoted
+from stream_matcher.tables.text import Grid, check_expansion, error_at, quoted
 
 InMemory = Iterable[Mapping[str, Any]] | Any  # or a data frame, whose type we cannot import
 
 _BATCH_ROWS = 8192
 _MISSING_TYPES = ("NAType", "NaTType")  # of pandas
+_BUFFER_BYTES = 2**20
+_LEAST_CELL_BYTES = 2  # as in CSV. Parquet can hold a billion equal cells in a few bytes
+_NO_PYARROW = (
+    f"reading Parquet needs PyArrow: run {Path(sys.executable).name} -m pip install pyarrow"
+)
 
 
 class MemoryTable:
@@ -73,7 +82,7 @@ class MemoryTable:
 
     def _frame_batches(self, names: list[str], wanted: Wanted) -> Iterator[Batch]:
         try:
-            taken = columns_to_take(names, wanted)
+            taken = _columns_to_take(names, wanted)
         except InputError as error:
             raise InputError(f"{self.origin}: {error}") from None
         length = self._rows.shape[0]
@@ -89,7 +98,7 @@ class MemoryTable:
 
 def _frame_values(frame: Any, index: int, start: int, stop: int) -> list[Any]:
     if hasattr(frame, "column_names"):
-        return arrow_values(frame.column(index)[start:stop])
+        return _arrow_values(frame.column(index)[start:stop])
     column = frame.iloc[start:stop, index] if hasattr(frame, "iloc") else frame[start:stop, index]
     values: list[Any] = column.to_list()
     if str(column.dtype).lower() == "float32":
@@ -99,11 +108,59 @@ def _frame_values(frame: Any, index: int, start: int, stop: int) -> list[Any]:
 
 def _cell(value: Any) -> Any:
     """Blank text is an empty cell, as `csv.DictReader` and `fillna("")` mean it."""
-    value = value if type(value) in (str, int) else as_in_json(value)
+    value = value if type(value) in (str, int) else _as_in_json(value)
     return None if type(value) is str and not value.strip() else value
 
 
-def arrow_values(column: Any) -> list[Any]:
+class ParquetFile:
+    """The Parquet file in `file`, which messages call `path`."""
+
+    def __init__(self, path: Path, file: Path) -> None:
+        if find_spec("pyarrow") is None:
+            raise InputError(f"{path}: {_NO_PYARROW}")
+        self._origin = Grid(path)
+        self._file = file
+
+    def read(self, wanted: Wanted, options: FileOptions) -> Iterator[Rows]:
+        """Yield the opening batch, and then the rows. Raises `InputError` for a bad file."""
+        items = run_isolated(self._origin, _columns_and_batches, self._file, wanted)
+        return read_records(self._origin, items, wanted, options, columns=next(items))
+
+
+def _columns_and_batches(file: Path, wanted: Wanted) -> Iterator[list[str] | Batch]:
+    """Yield the names of all columns, and then records that have the wanted ones."""
+    try:
+        import pyarrow.parquet
+    except ImportError:
+        raise InputError(_NO_PYARROW) from None
+
+    table = pyarrow.parquet.ParquetFile(file, buffer_size=_BUFFER_BYTES, pre_buffer=False)
+    names = table.schema_arrow.names
+    chosen = _columns_to_take(names, wanted)
+    groups = map(table.metadata.row_group, range(table.metadata.num_row_groups))
+    unpacked = sum(group.total_byte_size for group in groups)
+    cells = table.metadata.num_rows * len(chosen)
+    check_expansion(max(unpacked, cells * _LEAST_CELL_BYTES), file.stat().st_size)
+    yield names
+    first = 1
+    for batch in table.iter_batches(_BATCH_ROWS, columns=chosen, use_threads=False):
+        rows = zip(*map(_arrow_values, batch.columns), strict=True)
+        records = [dict(zip(batch.schema.names, row, strict=True)) for row in rows]
+        yield range(first, first + len(records)), records
+        first += len(records)
+
+
+def _columns_to_take(names: list[str], wanted: Wanted) -> list[str]:
+    """Those of a schema that may hold a field. Raises `InputError`, with no place, for twins."""
+    roots = {plain_name(part.partition(".")[0]) for part in wanted.parts(wanted.fields)}
+    found = {index for indices in wanted.find(names).values() for index in indices}
+    taken = [name for n, name in enumerate(names) if n in found or plain_name(name) in roots]
+    if twice := next((name for name in taken if names.count(name) > 1), None):
+        raise InputError(f"two columns are named {quoted(twice)}")
+    return taken
+
+
+def _arrow_values(column: Any) -> list[Any]:
     """A column of PyArrow, as JSON would have it."""
     import pyarrow as pa
 
@@ -116,10 +173,10 @@ def arrow_values(column: Any) -> list[Any]:
     elif pa.types.is_float32(kind):  # by way of text, 0.85 does not become 0.8500000238
         column = column.cast(pa.string()).cast(pa.float64())
     values: list[Any] = column.to_pylist(maps_as_pydicts="lossy" if kind.num_fields else None)
-    return values if set(map(type, values)) <= {str, int} else list(map(as_in_json, values))
+    return values if set(map(type, values)) <= {str, int} else list(map(_as_in_json, values))
 
 
-def as_in_json(value: Any) -> Any:
+def _as_in_json(value: Any) -> Any:
     """Any value in the few types that the readers know. Each spelling of "missing" is None."""
     match value:
         case None | bool() | bytes():
@@ -137,11 +194,11 @@ def as_in_json(value: Any) -> Any:
         case float() | np.floating() | Decimal():  # by way of text, for the sake of 32 bits
             return None if "nan" in (text := str(value).lower()) else float(text)
         case Mapping():
-            return {str(key): as_in_json(inner) for key, inner in value.items()}
+            return {str(key): _as_in_json(inner) for key, inner in value.items()}
         case list() | tuple():
-            return list(map(as_in_json, value))
+            return list(map(_as_in_json, value))
         case np.ndarray():
-            return as_in_json(list(value) if value.ndim else value[()])
+            return _as_in_json(list(value) if value.ndim else value[()])
         case _ if type(value).__name__ in _MISSING_TYPES:
             return None
         case datetime():  # spelt as exports do, since pandas adds a midnight to every date
