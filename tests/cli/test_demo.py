@@ -36,6 +36,14 @@ def no_kafka(tmp_path, monkeypatch):
     return cut_off
 
 
+@pytest.fixture
+def ctrl_c_reaches_children():
+    """A shell's background job ignores SIGINT, and its children inherit that, but no handler."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def test_kafka_and_the_fallback_give_the_same_figures(no_kafka, monkeypatch):
     monkeypatch.setenv("STREAM_MATCHER_PREFIX", "meant-for-another-cluster.")
     streamed = json.loads(run_demo("--json").stdout)
@@ -53,7 +61,7 @@ def test_kafka_and_the_fallback_give_the_same_figures(no_kafka, monkeypatch):
         assert [policy, f"{r['value']:,.0f}", f"{r['optimum']:,.0f}", f"{r['ratio']:.3f}"] in rows
 
 
-def test_ctrl_c_leaves_nothing_behind(tmp_path, monkeypatch):
+def test_ctrl_c_leaves_nothing_behind(tmp_path, monkeypatch, ctrl_c_reaches_children):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     with subprocess.Popen([*DEMO, "--periods=2000"], stderr=subprocess.PIPE, text=True) as run:
         try:
