@@ -1,5 +1,6 @@
 """Real workers, driven as a user would: with confluent-kafka, HTTP and the command line."""
 
+import asyncio
 import json
 import os
 import signal
@@ -10,6 +11,7 @@ import urllib.error
 import urllib.request
 import uuid
 
+from aiokafka.admin import AIOKafkaAdminClient
 from confluent_kafka import Consumer, ConsumerGroupTopicPartitions, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 from prometheus_client.parser import text_string_to_metric_families
@@ -207,12 +209,20 @@ class Site:
         eventually(lambda: not self.admin.list_topics(timeout=30).topics.keys() & names)
 
     def group_offset(self, topic="impressions", partition=0):
-        """The group's offset, and the text beside it."""
-        where = TopicPartition(self.prefix + topic, partition)
-        asked = ConsumerGroupTopicPartitions(self.prefix + "stream-matcher", [where])
-        (listed,) = self.admin.list_consumer_group_offsets([asked]).values()
-        (found,) = listed.result(30).topic_partitions
-        return found.offset, found.metadata
+        """The group's offset, or -1, and the text beside it.
+
+        confluent-kafka cannot be asked: it reads past the text's end, into whatever memory follows.
+        """
+
+        async def ask():
+            admin = AIOKafkaAdminClient(bootstrap_servers=self.broker)
+            try:
+                await admin.start()
+                return await admin.list_consumer_group_offsets(self.prefix + "stream-matcher")
+            finally:
+                await admin.close()
+
+        return asyncio.run(ask()).get((self.prefix + topic, partition), (-1, ""))
 
     def set_group_offset(self, offset, text="", topic="impressions", partition=0):
         where = TopicPartition(self.prefix + topic, partition, offset, text)
