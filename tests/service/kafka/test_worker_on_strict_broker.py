@@ -15,6 +15,7 @@ pytestmark = [pytest.mark.kafka, pytest.mark.slow]
 
 SHARDS = 6
 CODECS = ["gzip", "snappy", "lz4", "zstd"]
+QUOTA_BYTES_PER_S = 60_000
 
 
 @pytest.fixture(scope="module")
@@ -22,6 +23,10 @@ def running(strict, tmp_path_factory):
     """A site, its workers' connection, and one worker that has all the shards."""
     with Site(strict.plaintext, tmp_path_factory.mktemp("strict"), partitions=SHARDS) as site:
         site.create_topic("impressions", SHARDS, {"max.message.bytes": str(20 << 20)})
+        # No fetch gets a batch of more than this broker's two seconds of a quota, and a router
+        # that finds a backlog would write one.
+        within_quota = {"max.message.bytes": str(QUOTA_BYTES_PER_S), "retention.ms": "-1"}
+        site.create_topic("stream-matcher-routed", SHARDS, within_quota)
         site.publish(tiny_plan({"a": 100}))
         connection = strict.connection(site)
         yield site, connection, strict.start_worker(site, connection, "--session-timeout", 20)
@@ -32,6 +37,10 @@ def decide(site, name, count):
     before = site.tail("matches").read()
     events = [{"market": "tiny", "type": "t", "id": each} for each in ids]
     site.send(events, partition=0, producer=site.producer(**{"batch.size": 10_000}))
+    # A request quota counts the broker's time by the clock, so a busy machine tightens it. The
+    # decisions must keep coming, however long they all take.
+    for so_many in range(500, count, 500):
+        site.decisions(before + so_many)
     assert [decision["id"] for decision in site.decisions(before + count)[before:]] == ids
 
 
@@ -70,7 +79,7 @@ def test_under_quotas_it_slows_down_and_does_not_start_over(strict, running):
 
     site, connection, worker = running
     seen = len(worker.log)
-    set_quotas(bytes_per_s=60_000, percent=5)
+    set_quotas(bytes_per_s=QUOTA_BYTES_PER_S, percent=5)
     started_s = time.monotonic()
     try:
         decide(site, "throttled", 3000)
