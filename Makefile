@@ -2,6 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest --dist loadfile --no-loadscope-reorder
+
+# uv installs no bytecode. If none may be written either, every command takes seconds to start.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: help demo install test quick lint soak fuzz bench data constraints
 
@@ -13,11 +17,14 @@ demo: $(VENV)/.base  ## Decide a generated stream through Kafka, with five polic
 
 install: $(VENV)/.base  ## Install the command, as .venv/bin/stream-matcher
 
+# The workers' loops are compiled first, or the first tests would all compile them at once. Tests of
+# Kafka wait much of the time, so three processes suit two cores.
 test: $(VENV)/.dev  ## Run the tests; ARGS go to pytest
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m stream_matcher.service.worker.warm_up
+	$(PYTEST) --numprocesses 3 $(ARGS)
 
 quick: $(VENV)/.dev  ## Run the fast tests that need no Kafka; ARGS go to pytest
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not kafka and not slow" $(ARGS)
+	$(PYTEST) --numprocesses 2 -m "not kafka and not slow" $(ARGS)
 
 lint: $(VENV)/.dev  ## Check style, types and the direction of imports
 	$(BIN)/ruff check

@@ -18,6 +18,10 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if _KAFKA_FIXTURES & set(item.fixturenames):
             item.add_marker("kafka")
+    # The long files go first, so that short ones keep every process busy to the end.
+    with_kafka = {item.path for item in items if item.get_closest_marker("kafka")}
+    with_slow = {item.path for item in items if item.get_closest_marker("slow")}
+    items.sort(key=lambda item: (item.path not in with_kafka, item.path not in with_slow))
 
 
 @pytest.fixture(scope="session")
@@ -30,7 +34,7 @@ def broker():
         yield running.address
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")  # an idle broker soon takes more CPU than a new one
 def managed(tmp_path_factory):
     """A real Kafka with logins, ACLs and a policy for new topics."""
     from tests.service.managed.cluster import managed_kafka  # few runs need its imports

@@ -5,7 +5,7 @@ from tests.service.harness import Site
 from tests.service.kafka.strict_broker import FORMAT_ARGUMENTS, PROPERTIES, StrictBroker
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def strict():
     port = free_port()
     with Broker(
