@@ -62,6 +62,7 @@ def test_a_new_row_needs_no_new_log_and_a_campaign_that_cannot_deliver_is_named(
     assert "Expected delivery in the flights'" in run("plan", "next", "--policy", "sm")
 
 
+@pytest.mark.slow  # a report plans every policy
 def test_replay_gives_each_advertiser_s_delivery(run, tmp_path):
     command = "replay", "site", "site/log.csv", "--policy", "greedy"
     result = run(*command, "--json", "--report", "report.html")
@@ -71,6 +72,7 @@ def test_replay_gives_each_advertiser_s_delivery(run, tmp_path):
     assert "shoes" in run(*command)
 
 
+@pytest.mark.slow
 def test_where_nothing_could_be_earned_there_is_no_ratio(run, tmp_path):
     (tmp_path / "early.csv").write_text("time,type\n2026-01-01,US/mobile\n")
     result = run("replay", "site", "early.csv", "--policy", "greedy", "--json", "--report", "r")

@@ -5,7 +5,6 @@ from pathlib import Path
 import pytest
 
 from stream_matcher.local import free_port
-from tests.service.harness import run_command
 
 
 @pytest.fixture(autouse=True)
@@ -30,8 +29,8 @@ def files(tmp_path, monkeypatch):
         ("retire ", "NAME is empty"),
     ],
 )
-def test_bad_input_or_usage_is_status_2(line, cause):
-    result = run_command(*line.split(" "))
+def test_bad_input_or_usage_is_status_2(run_main, line, cause):
+    result = run_main(*line.split(" "))
     assert (result.returncode, result.stdout) == (2, "")
     assert cause in result.stderr.splitlines()[-1]
     assert "Traceback" not in result.stderr

@@ -60,15 +60,16 @@ def test_a_plan_file_stands_in_for_its_market_under_any_name():
             run(f"plan ads.plan {option}")
 
 
+@pytest.mark.slow
 def test_another_process_writes_the_same_bytes():
     run("plan ads --policy ew --out here.plan")
     assert run_command("plan", "ads", "--policy", "ew", "--out", "there.plan").returncode == 0
     assert Path("here.plan").read_bytes() == Path("there.plan").read_bytes()
 
 
-def test_a_misfit_is_one_message_and_leaves_the_old_plan():
+def test_a_misfit_is_one_message_and_leaves_the_old_plan(run_main):
     Path("ads.plan").write_text("old")
-    result = run_command("plan", "ads", "--policy", "vw", "--out", "ads.plan")
+    result = run_main("plan", "ads", "--policy", "vw", "--out", "ads.plan")
     assert (result.returncode, result.stdout, result.stderr.count("\n")) == (2, "", 1)
     assert "Policy ew fits" in result.stderr
     assert Path("ads.plan").read_text() == "old"
