@@ -4,21 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from stream_matcher.api import Market, Matcher, Plan, plan
+    from stream_matcher.api import Market, Matcher, Plan, estimate, plan, replay
     from stream_matcher.errors import InputError
     from stream_matcher.market.events import Decision
 
-__all__ = ["Decision", "InputError", "Market", "Matcher", "Plan", "plan"]
+__all__ = ["Decision", "InputError", "Market", "Matcher", "Plan", "estimate", "plan", "replay"]
 
 # Loaded on first use, so that `--help` does not wait for NumPy and Numba.
-_HOMES = {
-    "Decision": "market.events",
-    "InputError": "errors",
-    "Market": "api",
-    "Matcher": "api",
-    "Plan": "api",
-    "plan": "api",
-}
+_HOMES = dict.fromkeys(__all__, "api") | {"Decision": "market.events", "InputError": "errors"}
 
 
 def __getattr__(name: str) -> Any:

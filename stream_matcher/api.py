@@ -1,20 +1,28 @@
-"""The Python API: read a market, plan it, and decide impressions with no Kafka.
+"""The Python API: make a market, estimate its traffic, plan it, and decide with no Kafka.
 
-The layers below hold markets and plans as plain data. Here they get their files, and the matcher
-gets its clock. Users import these names from `stream_matcher`.
+Users import these names from `stream_matcher`. The commands call the same code.
+
+The layers below hold a market and a plan as plain data, and may know no file and no clock. So the
+public `Market` and `Plan` are subclasses that add only the ways in and out. They keep their bases'
+names because they are the same things: every layer takes either, and none can tell them apart.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from itertools import chain
 from os import PathLike
-from typing import Any, Literal, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from stream_matcher.errors import InputError
-from stream_matcher.limits import MAX_PERIOD
+from stream_matcher.evaluation import estimate as estimating
+from stream_matcher.evaluation import replay as replaying
+from stream_matcher.evaluation.scoring import Standing
 from stream_matcher.logs.mapping import READERS, read_attributes
+from stream_matcher.logs.reading import read_log
 from stream_matcher.market import model
 from stream_matcher.market.events import Decision
 from stream_matcher.market.impressions import OPTIONAL_NUMBERS, Impressions, as_column
@@ -22,18 +30,21 @@ from stream_matcher.matching.allocator import Allocator
 from stream_matcher.matching.plan import model as plan_model
 from stream_matcher.planning import planner
 from stream_matcher.planning.storage import read_plan, write_plan
-from stream_matcher.sheets.reading import read_market
+from stream_matcher.sheets.reading import market_from_rows, read_market
 from stream_matcher.tables.columns import closest
+from stream_matcher.tables.formats.memory import InMemory, as_in_json
 from stream_matcher.tables.options import FileOptions
+from stream_matcher.tables.text import Progress, quoted
 from stream_matcher.times.grammar import NO_TIME, parse_time
 
+Log = str | PathLike[str] | InMemory
 Public = TypeVar("Public")
 
 
 class Market(model.Market):
     """Advertisers, types of impression, the edges between them, and a forecast.
 
-    Make one with `Market.read`. It does not change afterwards.
+    Make one with `Market.read`, `Market.from_rows` or `estimate`. It does not change afterwards.
 
     Attributes:
         name: The name that impressions and decisions give for this market.
@@ -44,34 +55,14 @@ class Market(model.Market):
     """
 
     @classmethod
-    def read(
-        cls,
-        path: str | PathLike[str],
-        *,
-        encoding: str | None = None,
-        delimiter: str | None = None,
-        decimal: Literal[".", ","] | None = None,
-        columns: Mapping[str, str] | None = None,
-        type_separator: str = "/",
-        no_header: bool = False,
-        sheet: str | None = None,
-        percent: bool | None = None,
-        dates: str | None = None,
-    ) -> Self:
-        """Read a market from its files. An option that is None is worked out from them.
+    def read(cls, path: str | PathLike[str], **options: Any) -> Self:
+        """Read a market from its files.
 
         Args:
             path: The market's folder, a workbook, or a lone table of edges.
-            encoding: The files' text encoding, such as `"cp1252"`.
-            delimiter: The character between cells.
-            decimal: The decimal mark.
-            columns: The files' own name for a field, such as `{"advertiser": "Campaign"}`.
-                A number is a position, from 1. `+` builds an id from several columns.
-            type_separator: What stands between the parts of such an id.
-            no_header: The first row of each table is data.
-            sheet: The sheet that has the edges, in a workbook that has several.
-            percent: Whether a probability with no `%` sign is in per cent.
-            dates: How to read the dates of flights: `"dmy"`, `"mdy"` or a `strptime` pattern.
+            **options: The commands' file options, such as `encoding="cp1252"`, `decimal=","` or
+                `columns={"advertiser": "Campaign"}`. One that is left out, or None, is worked out
+                from the files. docs/reference/python.md lists them.
 
         Returns:
             The market. Anything that looks like a mistake but can be read is logged as a warning.
@@ -79,18 +70,28 @@ class Market(model.Market):
         Raises:
             InputError: A file is missing or wrong, or an option is. The message names the place.
         """
-        options = FileOptions(
-            encoding=encoding,
-            delimiter=delimiter,
-            decimal=decimal,
-            columns=columns or {},
-            type_separator=type_separator,
-            no_header=no_header,
-            sheet=sheet,
-            percent=percent,
-            dates=dates,
-        )
-        return _as(cls, read_market(path, options))
+        return _as(cls, read_market(path, _file_options(options)))
+
+    @classmethod
+    def from_rows(
+        cls, rows: InMemory, *, rates: Mapping[str, float] | None = None, **settings: Any
+    ) -> Self:
+        """Make a market with no files. It is checked as its files would be.
+
+        Args:
+            rows: The sheet's rows, as dicts or as a data frame of pandas, Polars or PyArrow.
+            rates: The impressions of each type that are expected in a period. Without them,
+                `estimate` can take the forecast from a log.
+            **settings: The keys of `market.toml`, such as `period="1d"`. The default `name` is
+                `"market"`.
+
+        Returns:
+            The market. Anything that looks like a mistake but can be read is logged as a warning.
+
+        Raises:
+            InputError: A row, a rate or a setting is wrong. The message names it.
+        """
+        return _as(cls, market_from_rows(rows, rates, settings))
 
 
 class Plan(plan_model.Plan):
@@ -102,10 +103,10 @@ class Plan(plan_model.Plan):
         market: The market that was planned.
         policy: The policy that decides. For `auto` and `paper`, it is the one that they chose.
         lp_value: The value of the linear program, which bounds what a period earns on average.
-        guarantee: The share of `lp_value` that the policy is proved to earn on average if the
-            forecast is right, or None if nothing is proved.
-        floor: The share to hold the plan to. It is `guarantee`, or for `auto` the best guarantee
-            among the policies that it compared.
+        guarantee: The proved floor: the share of `lp_value` that the policy is proved to earn on
+            average if the forecast is right, or None if nothing is proved.
+        floor: The share to hold the plan to. It is `guarantee`, or for `auto` the best proved
+            floor among the policies that it compared.
         hash: The name of the plan in decisions. It covers everything but the market's name.
     """
 
@@ -140,6 +141,28 @@ class Plan(plan_model.Plan):
         write_plan(self, path)
 
 
+def estimate(market: Market, log: Log, *, whole_periods: bool = False, **options: Any) -> Market:
+    """Take a market's forecast from a log, as `stream-matcher estimate` does.
+
+    Args:
+        market: The market. It need have no forecast yet.
+        log: A log's path, or its impressions as dicts or a data frame, in any order.
+        whole_periods: Count the first and last periods even if the log seems to cover only part.
+        **options: The file options, as for `Market.read`, and `log_market`.
+
+    Returns:
+        A copy with the log's rates, profile and history. It gives the same plans as the folder
+        that the command writes.
+
+    Raises:
+        InputError: The log is empty, has a bad row, or has none of the market's types.
+        TypeError: `market` is not a `Market`.
+    """
+    _require(market, model.Market, "estimate", "Market.read(folder)")
+    batches = open_log(log, market, _file_options(options), keep_counts=True)
+    return _as(Market, estimating.estimate(market, batches, whole=whole_periods).as_read_back())
+
+
 def plan(
     market: Market, policy: str = planner.DEFAULT_POLICY, seed: int = 0, backfill: bool = False
 ) -> Plan:
@@ -157,15 +180,15 @@ def plan(
     capacity b. The solution f is the number of offers to expect on each edge in a period.
 
     Args:
-        market: The market, from `Market.read`.
+        market: The market, with its forecast.
         policy: A policy's name. `"auto"` simulates those that fit and takes the one that earns
-            most. `"paper"` takes the one with the best guarantee. The paper's policies, with their
-            guarantees, are `"vw"` (0.7299), `"ew"` (0.704), `"sm-uniform"` (0.702), `"ew-eta"`
-            (0.7), `"ew0"` (0.688) and `"sm"` (1 − 1/e). `"price"`, `"greedy"` and `"ranking"`
-            have none.
+            most. `"paper"` takes the one with the best proved floor. The paper's policies,
+            with their floors, are `"vw"` (0.7299), `"ew"` (0.704), `"sm-uniform"` (0.702),
+            `"ew-eta"` (0.7), `"ew0"` (0.688) and `"sm"` (1 − 1/e). `"price"`, `"greedy"` and
+            `"ranking"` have none.
         seed: Fixes every random choice, in planning and in deciding. From 0 to 2**63 - 1.
         backfill: Give an impression that the policy declines to the best advertiser with room.
-            Where that could earn less, the plan has no guarantee.
+            Where that could earn less, the plan has no proved floor.
 
     Returns:
         The plan. The same arguments give the same plan, byte for byte, under the same releases of
@@ -176,8 +199,8 @@ def plan(
         TypeError: `market` is not a `Market`.
 
     Notes:
-        A guarantee g says that a period earns at least g times `Plan.lp_value` on average, if the
-        period is long and its impressions are drawn independently from the forecast.
+        A proved floor g says that a period earns at least g times `Plan.lp_value` on average, if
+        the period is long and its impressions are drawn independently from the forecast.
 
         A warning is logged if the policy needs whole rates and the market's must be rounded, and
         if the policy that `"auto"` chose falls short of `Plan.floor` in simulation.
@@ -192,6 +215,75 @@ def plan(
         ('sm', 0.632)
     """
     return _as(Plan, planner.plan(market, policy, seed, backfill))
+
+
+@dataclass(frozen=True)
+class ReplayFigures:
+    """How a plan did on a log. These are the keys of `stream-matcher replay --json`."""
+
+    market: str
+    plan: str  # its hash
+    policy: str
+    impressions: int
+    value: float
+    optimum: float  # in hindsight
+    ratio: float | None  # None where there was nothing to earn
+    matched: int
+    unknown: int  # impressions of types that the market lacks
+    late: int
+    duplicates: int
+    periods: int
+    by_period: list[dict[str, Any]] = field(repr=False)
+    advertisers: list[dict[str, Any]] = field(repr=False)
+
+    @classmethod
+    def of(cls, result: replaying.Replay) -> Self:
+        def figures(standing: Standing) -> dict[str, Any]:
+            return {
+                "impressions": standing.impressions,
+                "value": float(standing.values[0]),
+                "optimum": standing.optimum,
+                "ratio": standing.ratio(),
+            }
+
+        played, score = result.plans[0], result.score
+        return cls(
+            market=played.market.name,
+            plan=played.hash,
+            policy=played.policy,
+            **figures(score.total),
+            matched=int(score.matches[0].sum()),
+            unknown=score.unknown,
+            late=result.late,
+            duplicates=result.duplicates,
+            periods=score.period_count,
+            by_period=[
+                {"period": result.label(period), **figures(standing)}
+                for period, standing in score.periods.items()
+            ],
+            advertisers=list(result.delivery().rows(played.market)),
+        )
+
+
+def replay(plan: Plan, log: Log, **options: Any) -> ReplayFigures:
+    """Decide a log and score it against the hindsight optimum, as `stream-matcher replay` does.
+
+    Args:
+        plan: The plan to follow, from `plan` or `Plan.read`.
+        log: A log's path, or its impressions as dicts or a data frame, in order of arrival.
+        **options: The file options, as for `Market.read`, and `log_market`.
+
+    Returns:
+        The figures of `replay --json` as attributes, such as `value`, `optimum` and `ratio`.
+        `by_period` and `advertisers` are lists of dicts.
+
+    Raises:
+        InputError: The log is empty or has a bad row.
+        TypeError: `plan` is not a `Plan`.
+    """
+    _require(plan, plan_model.Plan, "replay", "plan(market)")
+    batches = open_log(log, plan.market, _file_options(options))
+    return ReplayFigures.of(replaying.replay(plan, batches))
 
 
 class Matcher:
@@ -229,7 +321,7 @@ class Matcher:
             period: The period's number, for a market with no period length. The default is the
                 current period.
             **fields: Its other fields, such as `country="US"`. As in a worker, those that the
-                market has no use for are ignored.
+                market has no use for are ignored. A data frame's NaN is a field left out.
 
         Returns:
             The decision.
@@ -238,13 +330,10 @@ class Matcher:
             InputError: An argument has the wrong type or cannot be read, or the name of a field
                 looks like a slip for an attribute's. Nothing has changed.
         """
-        if id is not None and not isinstance(id, str):
-            raise InputError(f"id must be text, not {id!r}")
-        if period is not None and not _is_period(period):
-            raise InputError(f"period must be a whole number within ±2^62, not {period!r}")
-        fields["period"] = None if period is None else int(period)
+        type, id = _text("type", type), _text("id", id)
+        fields = as_in_json(fields | {"period": period})
         impression = Impressions.of(
-            types=[self._type(type, fields)],
+            types=[self._combination(fields) if type is None else type],
             ids=[str(self._count + 1) if id is None else id],
             has_id=np.array([id is not None]),
             time_ms=self._time_ms(time),
@@ -264,12 +353,9 @@ class Matcher:
             old, self._allocator = self._allocator, Allocator(plan)
             self._allocator.continue_from(old)
 
-    def _type(self, given: str | None, fields: dict[str, Any]) -> str:
-        targeting = self._allocator.plan.market.targeting
-        if isinstance(given, str):
-            return given
-        if given is not None or targeting is None:
-            raise InputError(f"type must be text, not {given!r}")
+    def _combination(self, fields: dict[str, Any]) -> str:
+        if (targeting := self._allocator.plan.market.targeting) is None:
+            raise InputError("give a type, since the market has no attributes")
         missing = [name for name in targeting.attributes if name not in fields]
         for name in fields.keys() - {*targeting.attributes, *OPTIONAL_NUMBERS}:
             if meant := closest(name, missing):  # a rule with `!` would take the impression
@@ -285,15 +371,47 @@ class Matcher:
 
     def _time_ms(self, time: str | float | datetime | None) -> int:
         settings = self._allocator.plan.market.settings
-        if time is None:
-            needs_time = settings.period_ms or settings.dedupe_ms
-            return parse_time(datetime.now(UTC)) if needs_time else NO_TIME
-        try:
-            return parse_time(time, ZoneInfo(settings.timezone))
+        needs_time, given = settings.period_ms or settings.dedupe_ms, as_in_json(time)
+        if given is None and not needs_time:
+            return NO_TIME
+        try:  # a NaN is not taken for now, which would end the period of the rows around it
+            moment = datetime.now(UTC) if time is None else given
+            return parse_time(moment, ZoneInfo(settings.timezone))
         except TypeError:
             raise InputError(f"time must be text, a number or a datetime, not {time!r}") from None
         except ValueError as error:
             raise InputError(f"time {error}") from None
+
+
+def open_log(
+    log: Log,
+    market: model.Market,
+    options: FileOptions,
+    progress: Progress | None = None,
+    keep_counts: bool = False,
+) -> Iterator[Impressions]:
+    """A log's batches. The first is read at once, so most mistakes show before any work starts."""
+    batches = read_log(log, market, options, progress, keep_counts=keep_counts)
+    if (first := next(batches, None)) is None:
+        place = f"{log}: " if isinstance(log, str | PathLike) else ""
+        raise InputError(f"{place}the log has no impressions")
+    return chain([first], batches)
+
+
+def _file_options(options: Mapping[str, Any]) -> FileOptions:
+    return FileOptions(**{name: value for name, value in options.items() if value is not None})
+
+
+def _require(given: object, kind: type, caller: str, example: str) -> None:
+    if not isinstance(given, kind):
+        raise TypeError(f"{caller} takes a {kind.__name__}, such as {example}, not {quoted(given)}")
+
+
+def _text(name: str, value: object) -> str | None:
+    text = as_in_json(value)
+    if text is None or isinstance(value, str):
+        return cast(str | None, text)
+    raise InputError(f"{name} must be text, not {value!r}")
 
 
 def _optional_numbers(fields: Mapping[str, Any]) -> dict[str, Any]:
@@ -304,13 +422,6 @@ def _optional_numbers(fields: Mapping[str, Any]) -> dict[str, Any]:
         except ValueError as error:
             raise InputError(f"{name} {fields[name]!r} {error}") from None
     return numbers
-
-
-def _is_period(value: int) -> bool:
-    try:
-        return abs(value) <= MAX_PERIOD and value == int(value)
-    except TypeError:
-        return False
 
 
 def _as(kind: type[Public], data: object, **changes: object) -> Public:

@@ -1,9 +1,12 @@
 from collections import Counter
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from stream_matcher import InputError, Matcher, plan
 from stream_matcher.evaluation.generate import demo
+from tests.campaign_sheets import sheet_market
 from tests.small_markets import HOUR_MS, impressions, tiny_plan
 
 
@@ -100,9 +103,78 @@ def test_simulated_outcomes_follow_the_probability():
         {"time": [2026]},
         {"period": 1.5},
         {"period": "one"},
-        {"period": float("nan")},
+        {"period": float("inf")},
+        {"period": 2**63},
+        {"type": None},
     ],
 )
 def test_bad_arguments_are_named(fields):
     with pytest.raises(InputError, match=next(iter(fields))):
         Matcher(tiny_plan({"a": 1})).decide(**{"type": "t"} | fields)
+
+
+NOON = "2026-03-27T12:00Z"
+
+
+@pytest.fixture(scope="module")
+def campaigns():
+    return plan(sheet_market(), policy="greedy")
+
+
+@pytest.mark.parametrize(
+    ("fields", "combination", "advertiser"),
+    [
+        ({"country": "US", "device": "tv"}, "US/tv", "air"),
+        ({"country": np.str_("US"), "device": np.int64(7), "user": object()}, "US/7", "air"),
+        ({"country": "US", "device": 7.0}, "US/7", "air"),
+        ({"country": "US", "device": "a/b"}, "US/a%2Fb", "air"),
+        ({"device": "desktop"}, "/desktop", "bank"),
+        ({"country": np.nan, "device": "desktop"}, "/desktop", "bank"),
+        ({"country": pd.NA, "device": None, "type": np.nan}, "/", None),
+        ({"type": "DE/desktop", "country": "US"}, "DE/desktop", "bank"),
+    ],
+)
+def test_attributes_stand_in_for_a_type(campaigns, fields, combination, advertiser):
+    decision = Matcher(campaigns).decide(time=NOON, **fields)
+    assert (decision.type, decision.advertiser) == (combination, advertiser)
+
+
+@pytest.mark.parametrize(
+    ("fields", "cause"),
+    [
+        ({}, "give a type, or the attributes country, device"),
+        ({"contry": "US", "device": "desktop"}, "no attribute 'contry'. Should it be 'country'"),
+        ({"country": 1.5}, "`country` is not text or a whole number"),
+        ({"country": "U" * 600, "device": "d" * 600}, "characters in all"),
+        ({"country": "US", "time": pd.NaT}, "time must be text, a number or a datetime, not NaT"),
+    ],
+)
+def test_a_bad_field_is_named_and_changes_nothing(campaigns, fields, cause):
+    matcher = Matcher(campaigns)
+    with pytest.raises(InputError, match=cause):
+        matcher.decide(**{"time": NOON} | fields)
+    after = matcher.decide(country="US", time=NOON)
+    assert (after.id, after.position) == ("1", 0)
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        np.datetime64("2026-03-01T09:30", "ns"),
+        pd.Timestamp("2026-03-01T10:30:00.000000001+01:00"),
+        np.int64(1_772_357_400),
+        np.float64(1_772_357_400_000),
+    ],
+)
+def test_a_time_may_come_from_numpy_or_pandas(time):
+    matcher = Matcher(tiny_plan({"a": 1}, period_ms=HOUR_MS))
+    assert matcher.decide("t", time=time).period == "2026-03-01T09:00:00Z"
+
+
+def test_the_gaps_of_a_data_frame_are_fields_left_out():
+    frame = pd.DataFrame(
+        {"type": "t", "id": ["a", None, "c"], "period": [3, None, 4], "time": pd.NaT}
+    )
+    matcher = Matcher(tiny_plan({"a": 1}))
+    decided = [matcher.decide(**row) for _, row in frame.iterrows()]
+    assert [(d.id, d.period) for d in decided] == [("a", 3), ("2", 3), ("c", 4)]

@@ -9,17 +9,12 @@ import sys
 import pytest
 
 import stream_matcher
-from stream_matcher import Decision, InputError, Market, Matcher, Plan, plan
+from stream_matcher import Decision, InputError, Market, Matcher, Plan, estimate, plan, replay
 from tests.support import ROOT
 
-
-def released_read(
-    path, *, encoding=None, delimiter=None, decimal=None, columns=None, type_separator="/"
-): ...
-
-
+NEWS = ROOT / "examples" / "news"
 RELEASED_CALLS = {
-    Market.read: released_read,
+    Market.read: lambda path: None,
     plan: lambda market, policy="auto", seed=0, backfill=False: None,
     Plan.read: lambda path: None,
     Plan.write: lambda self, path: None,
@@ -37,11 +32,12 @@ def parameters(call):
 
 @pytest.fixture(scope="module")
 def made():
-    return plan(Market.read(ROOT / "examples" / "news"), policy="sm", seed=1)
+    return plan(Market.read(NEWS), policy="sm", seed=1)
 
 
 def test_the_public_names():
-    assert stream_matcher.__all__ == ["Decision", "InputError", "Market", "Matcher", "Plan", "plan"]
+    classes = ["Decision", "InputError", "Market", "Matcher", "Plan"]
+    assert stream_matcher.__all__ == [*classes, "estimate", "plan", "replay"]
     assert set(stream_matcher.__all__) <= set(dir(stream_matcher))
     assert issubclass(InputError, ValueError)
 
@@ -56,7 +52,17 @@ def test_a_call_takes_what_it_took_and_needs_nothing_more(call):
         assert default is not REQUIRED or kind is inspect.Parameter.VAR_KEYWORD
 
 
-@for_each_call
+def test_reading_takes_the_file_options_that_it_took_and_no_slip(made):
+    unset = dict.fromkeys(["encoding", "delimiter", "decimal", "columns", "sheet", "percent"])
+    market = Market.read(NEWS, **unset, dates=None, type_separator="/", no_header=False)
+    assert plan(market, policy="sm", seed=1).hash == made.hash
+    with pytest.raises(InputError, match="--encoding 'hex'"):
+        Market.read(NEWS, encoding="hex")
+    with pytest.raises(TypeError, match="'encodng'"):
+        Market.read(NEWS, encodng="cp1252")
+
+
+@pytest.mark.parametrize("call", [*RELEASED_CALLS, Market.from_rows, estimate, replay])
 def test_a_docstring_describes_each_argument(call):
     described = re.findall(r"^    \**(\w+): ", inspect.getdoc(call), re.MULTILINE)
     assert {name for name, _, _ in parameters(call)} - {"self"} <= set(described)
@@ -97,9 +103,9 @@ def test_a_plan_is_the_same_after_a_file_or_a_pickle(made, tmp_path):
         assert plan(copy.market, policy="sm", seed=1).hash == made.hash
 
 
-def test_the_api_loads_no_kafka_client():
+def test_the_api_loads_no_kafka_client_and_no_data_frames():
     program = (
         "import sys; from stream_matcher import Market, Matcher, plan;"
-        "print({'faust', 'aiokafka'} & set(sys.modules))"
+        "print({'faust', 'aiokafka', 'pandas', 'pyarrow'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"

@@ -8,6 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from stream_matcher.cli.output import (
+    MAX_PRINTED_ADVERTISERS,
+    print_json,
+    print_table,
+    progress_bar,
+    say,
+)
 from stream_matcher.errors import InputError, ServiceError
 from stream_matcher.options.broker import broker_options
 from stream_matcher.options.common import NumberRange, json_option, setting
@@ -22,7 +29,6 @@ if TYPE_CHECKING:
 @broker_options(required=True)
 def check_command(as_json: bool, connection: Connection) -> None:
     """Say whether a Kafka cluster is fit, and change nothing."""
-    from stream_matcher.cli.output import print_json
     from stream_matcher.service.check import check_cluster
     from stream_matcher.service.requirements import Level
 
@@ -32,9 +38,9 @@ def check_command(as_json: bool, connection: Connection) -> None:
         print_json({"fit": not problems, "findings": list(map(asdict, findings))})
     else:
         for finding in findings:
-            click.echo(f"{finding.level}: {finding}")
+            say(f"{finding.level}: {finding}")
         verdict = f"not fit: {problems} problem{'s' * (problems > 1)}" if problems else "fit"
-        click.echo(f"The cluster is {verdict}.")
+        say(f"The cluster is {verdict}.")
     click.get_current_context().exit(1 if problems else 0)
 
 
@@ -44,7 +50,6 @@ def check_command(as_json: bool, connection: Connection) -> None:
 @broker_options(required=True)
 def status_command(market: str | None, as_json: bool, connection: Connection) -> None:
     """Show each market's plan and period, and its advertisers' spend."""
-    from stream_matcher.cli.output import print_json
     from stream_matcher.service.client.status import read_status
 
     markets = read_status(connection, market)
@@ -55,27 +60,26 @@ def status_command(market: str | None, as_json: bool, connection: Connection) ->
         print_json({"markets": markets, "advertisers": advertisers})
         return
     for index, each in enumerate(markets):
-        click.echo("\n" * bool(index) + _heading(each))
+        say(*[""] * bool(index), *_heading(each), "")
         _print_advertisers(each["advertisers"])
     if not markets:
-        click.echo("No worker has taken a plan yet.")
+        say("No worker has taken a plan yet.")
 
 
-def _heading(market: dict[str, Any]) -> str:
+def _heading(market: dict[str, Any]) -> list[str]:
     from stream_matcher.market.money import amount
 
     plan = f"{market['market']}: plan {market['plan']} ({market['policy'] or 'unreadable'})"
     if market["period"] is None:
-        return f"{plan}, published {market['published']}. No impression has come yet.\n"
-    return (
-        f"{plan}, published {market['published']}\nPeriod {market['period']}: "
-        f"{market['impressions']:,} impressions, a value of {amount(market['value'])}, "
-        f"{market['pending_offers']:,} offers pending\n"
-    )
+        return [f"{plan}, published {market['published']}. No impression has come yet."]
+    return [
+        f"{plan}, published {market['published']}",
+        f"Period {market['period']}: {market['impressions']:,} impressions, "
+        f"a value of {amount(market['value'])}, {market['pending_offers']:,} offers pending",
+    ]
 
 
 def _print_advertisers(advertisers: list[dict[str, Any]]) -> None:
-    from stream_matcher.cli.output import MAX_PRINTED_ADVERTISERS, print_table
     from stream_matcher.market.money import amount
 
     def against(row: dict[str, Any], figure: str, limit: str) -> str:
@@ -97,7 +101,7 @@ def _print_advertisers(advertisers: list[dict[str, Any]]) -> None:
     shown = {title: cells for title, cells in columns.items() if any(cells)}
     print_table(list(shown), zip(*shown.values(), strict=True))
     if len(largest) > len(rows):
-        click.echo(f"and {len(largest) - len(rows):,} more, which --json lists")
+        say(f"and {len(largest) - len(rows):,} more, which --json lists")
 
 
 @click.command("record")
@@ -130,7 +134,6 @@ def record_command(
     connection: Connection,
 ) -> None:
     """Save a market's live impressions as a log, in the order decided."""
-    from stream_matcher.cli.output import print_json, progress_bar
     from stream_matcher.logs.writing import LogWriter
     from stream_matcher.service.client.record import find_decisions, record
 
@@ -150,7 +153,7 @@ def record_command(
     if as_json:
         print_json({"market": market, "impressions": count, "out": str(out)})
     else:
-        click.echo(f"Recorded {count:,} impressions of {market} in {out}.")
+        say(f"Recorded {count:,} impressions of {market} in {out}.")
 
 
 @click.command("retire")
@@ -159,7 +162,6 @@ def record_command(
 @broker_options(required=True)
 def retire_command(name: str, as_json: bool, connection: Connection) -> None:
     """Remove a market's plan, state and metrics."""
-    from stream_matcher.cli.output import print_json
     from stream_matcher.service.client.publish import retire
 
     if not name:  # as from a shell variable that is not set
@@ -168,4 +170,4 @@ def retire_command(name: str, as_json: bool, connection: Connection) -> None:
     if as_json:
         print_json({"market": name, "retired": True})
     else:
-        click.echo(f"Retired {name}: from now on its impressions get no_plan.")
+        say(f"Retired {name}: from now on its impressions get no_plan.")

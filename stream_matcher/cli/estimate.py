@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from stream_matcher.cli.inputs import check_outputs, file_and_log_options, reading_log
+from stream_matcher.cli.output import print_json, say
 from stream_matcher.errors import InputError
 from stream_matcher.options.common import json_option
 from stream_matcher.tables.options import CONTRACT_FIELDS, MARKET_FIELDS, MARKET_FILES, FileOptions
@@ -66,7 +67,6 @@ def command(
     files: FileOptions,
 ) -> None:
     """Copy a market, with its rates, profile and history taken from a log."""
-    from stream_matcher.cli.output import print_json
     from stream_matcher.evaluation.estimate import estimate
     from stream_matcher.sheets.folder import holds_market
     from stream_matcher.sheets.reading import read_market, read_name_and_settings
@@ -143,17 +143,13 @@ def _as_json(result: Estimate, out: Path) -> dict[str, object]:
 def _print(result: Estimate, out: Path) -> None:
     market = result.market
     profile = f" and a profile of {len(market.profile)} slices" if result.has_new_profile else ""
-    click.echo(
-        f"Wrote {market.name} to {out}, with rates for {len(result.rates):,} types{profile}."
-    )
-    click.echo(
+    say(f"Wrote {market.name} to {out}, with rates for {len(result.rates):,} types{profile}.")
+    say(
         f"It expects {sum(result.rates.values()):,.1f} impressions in a period, "
         f"from {result.impressions:,} in {result.periods:,.6g} of them."
     )
     if result.history:
-        click.echo(
-            f"The planner will learn on its history, which has {len(result.history.types):,} rows."
-        )
+        say(f"The planner will learn on its history, which has {len(result.history.types):,} rows.")
     notes = {
         "Partial periods at the ends of the log, left out": result.partial_periods,
         "Types that the market lacked, added with no edges": result.new_types,
@@ -161,6 +157,6 @@ def _print(result: Estimate, out: Path) -> None:
     }
     for note, count in notes.items():
         if count:
-            click.echo(f"{note}: {count:,}")
+            say(f"{note}: {count:,}")
     if market.settings.period_ms is None:
-        click.echo("A profile needs a period length: see --period.")
+        say("A profile needs a period length: see --period.")

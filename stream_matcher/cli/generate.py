@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from stream_matcher.cli.output import print_json, say
 from stream_matcher.errors import InputError
 from stream_matcher.options.common import json_option, seed_option
 from stream_matcher.tables.options import MARKET_FILES
@@ -85,7 +86,6 @@ def command(
     """
     from dataclasses import replace
 
-    from stream_matcher.cli.output import print_json
     from stream_matcher.evaluation import generate
     from stream_matcher.limits import MAX_IN_VISITS
     from stream_matcher.logs.writing import LogWriter
@@ -128,7 +128,7 @@ def command(
         print_json({"market": str(out), "log": str(out / _LOG_NAME), **counts})
     else:
         sizes = ", ".join(f"{count:,} {name}" for name, count in counts.items())
-        click.echo(f"Wrote {out} and {out / _LOG_NAME}: {sizes}.")
+        say(f"Wrote {out} and {out / _LOG_NAME}: {sizes}.")
 
 
 def _refuse_to_replace(folder: Path) -> None:

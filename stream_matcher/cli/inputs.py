@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache, wraps
-from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 from click.core import ParameterSource
 
+from stream_matcher.cli.output import progress_bar
 from stream_matcher.errors import InputError
 from stream_matcher.options.common import Command, setting
 from stream_matcher.tables.options import FileOptions
@@ -174,11 +174,7 @@ def reading_log(
     label: str, log: Path, market: "Market", files: FileOptions, keep_counts: bool = False
 ) -> Iterator[Iterator["Impressions"]]:
     """A log's batches, under a progress bar. Most mistakes show before the block is entered."""
-    from stream_matcher.cli.output import progress_bar
-    from stream_matcher.logs.reading import read_log
+    from stream_matcher.api import open_log
 
     with progress_bar(label, log.stat().st_size if log.is_file() else None) as advance:
-        batches = read_log(log, market, files, advance, keep_counts=keep_counts)
-        if (first := next(batches, None)) is None:
-            raise InputError(f"{log}: the log has no impressions")
-        yield chain([first], batches)
+        yield open_log(log, market, files, advance, keep_counts)

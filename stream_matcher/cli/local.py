@@ -10,16 +10,18 @@ from typing import TYPE_CHECKING
 
 import click
 
+from stream_matcher.cli.output import print_json, print_table, progress_bar, say
 from stream_matcher.options.common import json_option, seed_option
 
 if TYPE_CHECKING:
     from stream_matcher.local.demo import Demo, Result
 
 
-_LEGEND = """
-ratio      value over the optimum, which knows each period's impressions in advance
-guarantee  what the paper proves of "of LP", on average and on every market
-auto       the default: the policy that earns most in simulation; it keeps the best floor"""
+_LEGEND = (
+    "ratio         value over the optimum, which knows each period's impressions in advance",
+    'proved floor  what the paper proves of "of LP", on average and on every market',
+    "auto          the default: the policy that earns most in simulation; it keeps the best floor",
+)
 
 
 @click.command("broker")
@@ -45,9 +47,9 @@ def broker_command(port: int, data: Path | None) -> None:
     from stream_matcher.local import Broker
 
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a script's `&` leaves it ignored
-    click.echo("Starting Apache Kafka...", err=True)
+    say("Starting Apache Kafka...", err=True)
     with suppress(KeyboardInterrupt), Broker(data, port) as broker:
-        click.echo(f"ready {broker.address}")
+        say(f"ready {broker.address}")
         broker.wait()
 
 
@@ -67,16 +69,13 @@ def demo_command(periods: int, seed: int, as_json: bool) -> None:
 
     It starts its own broker and worker, and stops them at the end.
     """
-    from stream_matcher.cli.output import print_json, progress_bar
     from stream_matcher.local.demo import POLICIES, Demo
 
     demo = Demo(periods, seed)
     with ExitStack() as stack:
-        click.echo(
-            "Starting Apache Kafka and a worker (the first run downloads Kafka)...", err=True
-        )
+        say("Starting Apache Kafka and a worker (the first run downloads Kafka)...", err=True)
         demo.start_service(stack)
-        click.echo("Planning (the first run compiles the hot loops)...", err=True)
+        say("Planning (the first run compiles the hot loops)...", err=True)
         demo.plan()
         demo.wait_for_worker()
         with progress_bar("Deciding", len(POLICIES) * demo.impressions) as advance:
@@ -90,10 +89,8 @@ def demo_command(periods: int, seed: int, as_json: bool) -> None:
 
 
 def _print_demo(demo: Demo, results: list[Result]) -> None:
-    from stream_matcher.cli.output import print_table
-
     def row(result: Result) -> list[str]:
-        amounts = (f"{amount:,.0f}" for amount in (result.value, result.optimum))
+        amounts = (f"{value:,.0f}" for value in (result.value, result.optimum))
         ratios = (f"{ratio:.3f}" for ratio in (result.ratio, result.lp_ratio))
         floor = f"floor {result.floor:.4g}" if result.floor else "none"
         return [
@@ -104,9 +101,11 @@ def _print_demo(demo: Demo, results: list[Result]) -> None:
         ]
 
     through = "through Apache Kafka" if demo.connection else "in-process, WITHOUT Kafka"
-    click.echo(
-        f"\n{demo.impressions:,} impressions for {len(demo.market.advertisers)} advertisers, "
-        f"decided by each policy {through}\n"
+    say(
+        "",
+        f"{demo.impressions:,} impressions for {len(demo.market.advertisers)} advertisers, "
+        f"decided by each policy {through}",
+        "",
     )
-    print_table(["policy", "value", "optimum", "ratio", "of LP", "guarantee"], map(row, results))
-    click.echo(_LEGEND)
+    print_table(["policy", "value", "optimum", "ratio", "of LP", "proved floor"], map(row, results))
+    say("", *_LEGEND)

@@ -11,8 +11,14 @@ from pkgutil import resolve_name
 
 import click
 
+from stream_matcher.cli.output import (
+    TerminalLog,
+    say,
+    visible,
+)
 from stream_matcher.errors import InputError, ServiceError
 from stream_matcher.numerics.ahead import before_compiling
+from stream_matcher.registry import PolicyError
 from stream_matcher.service.kafka.quiet import quiet_kafka_library
 
 # Where each stands in this package. They import the heavy packages only when they run.
@@ -42,6 +48,13 @@ class _Commands(click.Group):
         command: click.Command = resolve_name(f"{__package__}.{COMMANDS[cmd_name]}")
         return command
 
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except click.UsageError as error:  # which click prints itself
+            error.message = visible(error.message)
+            raise
+
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="stream-matcher")
@@ -60,6 +73,8 @@ def main() -> None:
     before_compiling.append(_say_that_it_compiles)
     try:
         cli(prog_name="stream-matcher")
+    except PolicyError as error:  # it may quote the compiler, over several lines
+        _fail(*str(error).split("\n"), status=2)
     except InputError as error:
         _fail(str(error), status=2)
     except ServiceError as error:
@@ -75,17 +90,19 @@ def main() -> None:
 
 @cache
 def _say_that_it_compiles() -> None:
-    print("Compiling for this machine. Later runs will start faster.", file=sys.stderr)
+    say("Compiling for this machine. Later runs will start faster.", err=True)
 
 
 def _log_to_stderr() -> None:
     logging.addLevelName(logging.WARNING, "warning")
     logging.addLevelName(logging.ERROR, "error")
     logging.addLevelName(logging.INFO, "info")
-    logging.basicConfig(format="%(levelname)s: %(message)s", level=logging.WARNING)
+    logging.basicConfig(
+        format="%(levelname)s: %(message)s", level=logging.WARNING, handlers=[TerminalLog()]
+    )
     quiet_kafka_library()
 
 
-def _fail(message: str, status: int) -> None:
-    click.echo(f"error: {message}", err=True)
+def _fail(message: str, *more: str, status: int) -> None:
+    say(f"error: {message}", *more, err=True)
     sys.exit(status)

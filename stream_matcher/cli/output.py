@@ -1,17 +1,19 @@
-"""Results on standard output, progress on standard error."""
+"""Results on standard output, and progress, warnings and errors on standard error.
+
+Ids come from other people's files and topics, and a terminal obeys the control characters in them.
+So all that a command prints passes through this module, which shows those characters as text.
+"""
 
 import json
+import logging
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from copy import copy
+from typing import TYPE_CHECKING, TextIO
 
 import click
-from rich.box import SIMPLE_HEAD
-from rich.console import Console
-from rich.progress import Progress
-from rich.table import Table
-from rich.text import Text
 
 if TYPE_CHECKING:
     from stream_matcher.evaluation.delivery import Delivery
@@ -19,19 +21,48 @@ if TYPE_CHECKING:
 
 MAX_PRINTED_ADVERTISERS = 50
 
+# C0, DEL and C1, Unicode's line breaks and controls of direction, and halves of characters. Not all
+# that `repr` escapes: a joiner or a no-break space is part of many an honest name.
+_CONTROLS = re.compile(
+    r"[\0-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"
+)
+
+
+def visible(text: str) -> str:
+    """With each control character as Python would write it. That includes line breaks."""
+    return _CONTROLS.sub(lambda control: repr(control[0])[1:-1], text)
+
+
+def say(*lines: str, err: bool = False) -> None:
+    """Each argument is one line, whatever it holds."""
+    click.echo("\n".join(map(visible, lines)), err=err)
+
+
+class TerminalLog(logging.StreamHandler[TextIO]):
+    """A message takes one line, under any formatter. Only a traceback takes more."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        shown = copy(record)
+        shown.msg, shown.args = visible(record.getMessage()), None
+        return "\n".join(map(visible, super().format(shown).split("\n")))
+
 
 def print_json(result: object) -> None:
-    click.echo(json.dumps(result, allow_nan=False))
+    say(json.dumps(result, allow_nan=False))  # in printable ASCII, so the values stay true
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """The first column is aligned left and the others right."""
+    from rich.box import SIMPLE_HEAD
+    from rich.console import Console
+    from rich.table import Table
+
     table = Table(box=SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for index, header in enumerate(headers):
-        table.add_column(header, justify="right" if index else "left", overflow="fold")
+        table.add_column(visible(header), justify="right" if index else "left", overflow="fold")
     for row in rows:
-        table.add_row(*map(Text, row))  # as `Text`, an id in brackets is not taken for markup
-    Console().print(table)
+        table.add_row(*map(visible, row))
+    Console(markup=False, emoji=False).print(table)
 
 
 def print_deliveries(market: "Market", delivery: "Delivery") -> None:
@@ -52,15 +83,19 @@ def print_deliveries(market: "Market", delivery: "Delivery") -> None:
     ]
     print_table(("Advertiser", "Matches", "Value", "Limit", "Used"), rows)
     if len(order) > len(rows):
-        click.echo(f"and {len(order) - len(rows):,} more, which --json lists")
+        say(f"and {len(order) - len(rows):,} more, which --json lists")
 
 
 @contextmanager
 def progress_bar(label: str, total: float | None) -> Iterator[Callable[[float], None]]:
     """Yields a function that moves the bar on by so many steps."""
+    from rich.console import Console
+    from rich.progress import Progress, TextColumn
+
     console = Console(stderr=True)
-    with Progress(console=console, transient=console.is_terminal) as progress:
-        task = progress.add_task(label, total=total)
+    columns = TextColumn("{task.description}", markup=False), *Progress.get_default_columns()[1:]
+    with Progress(*columns, console=console, transient=console.is_terminal) as progress:
+        task = progress.add_task(visible(label), total=total)
         try:
             yield lambda steps: progress.advance(task, steps)
         except Exception:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from stream_matcher.cli.inputs import check_outputs, file_options, load_or_plan
+from stream_matcher.cli.output import print_deliveries, print_json, print_table, say
 from stream_matcher.options.broker import broker_options
 from stream_matcher.options.common import (
     backfill_option,
@@ -52,7 +53,6 @@ def command(
 
     MARKET is a folder, an edges file, or a file from `plan --out`.
     """
-    from stream_matcher.cli.output import print_json
     from stream_matcher.matching.plan.file import encode_plan
     from stream_matcher.matching.plan.model import renamed
     from stream_matcher.sheets.settings_file import check_market_name
@@ -140,7 +140,10 @@ def _print(
         "LP value": f"{amount(plan.lp_value)} in a period of {market.horizon:,} impressions",
         "Expected": _expected(plan),
         "On history": past and _on_history(past),
-        "Guarantee": f"{plan.guarantee:.4g} of the LP value" if plan.guarantee else "none proved",
+        "": "The plan learned on these same periods, so expect a little less on new ones"
+        if past and past.in_sample
+        else None,
+        "Proved floor": f"{plan.guarantee:.4g} of the LP value" if plan.guarantee else "none",
         "Floor": f"{plan.floor:.4g} of the LP value, up to sampling error"
         if plan.floor and plan.floor != plan.guarantee
         else None,
@@ -149,9 +152,9 @@ def _print(
     }
     for label, text in lines.items():
         if text:
-            click.echo(f"{label:<12}{text}")
+            say(f"{label:<14}{text}")
     if plan.comparison:
-        click.echo()
+        say("")
         _print_comparison(plan)
 
 
@@ -174,26 +177,19 @@ def _on_history(past: "Backtest") -> str:
     def share(value: float) -> str:
         return f"{amount(value)} ({value / past.optimum:.4f})" if past.optimum else amount(value)
 
-    text = (
+    return (
         f"{share(past.value)} in a mean one of {past.periods:,} past periods, where greedy earns "
         f"{share(past.greedy)} and the optimum is {amount(past.optimum)}"
     )
-    caution = (
-        f"\n{'':12}The plan learned on these same periods, so expect a little less on new ones"
-    )
-    return text + caution * past.in_sample
 
 
 def _print_delivery(plan: "Plan", expected: "Expectation") -> None:
-    from stream_matcher.cli.output import print_deliveries
-
     span = "a period" if expected.periods == 1 else f"the flights' {expected.periods:,} periods"
-    click.echo(f"\nExpected delivery in {span}\n")
+    say("", f"Expected delivery in {span}", "")
     print_deliveries(plan.market, expected.delivery)
 
 
 def _print_comparison(plan: "Plan") -> None:
-    from stream_matcher.cli.output import print_table
     from stream_matcher.market.money import amount
 
     rows = [
@@ -207,4 +203,4 @@ def _print_comparison(plan: "Plan") -> None:
         )
         for candidate in sorted(plan.comparison, key=lambda candidate: -candidate.value)
     ]
-    print_table(("Policy", "Value", "95%", "Of the LP", "Guarantee", "Periods"), rows)
+    print_table(("Policy", "Value", "95%", "Of the LP", "Proved floor", "Periods"), rows)

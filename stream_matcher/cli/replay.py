@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, BinaryIO
 import click
 
 from stream_matcher.cli.inputs import check_outputs, file_and_log_options, load_or_plan, reading_log
+from stream_matcher.cli.output import print_deliveries, print_json, print_table, say
 from stream_matcher.errors import InputError
 from stream_matcher.options.broker import broker_options
 from stream_matcher.options.common import (
@@ -79,7 +80,7 @@ def command(
     MARKET is a folder, an edges file or a file from `plan --out`. LOG is a table or JSON Lines.
     With --broker the running workers decide, apart from every live market.
     """
-    from stream_matcher.cli.output import print_json
+    from stream_matcher.api import ReplayFigures
     from stream_matcher.evaluation.replay import paced, replay
     from stream_matcher.evaluation.report import render_replay
 
@@ -102,7 +103,7 @@ def command(
         if report_file:
             report_file.write(render_replay(result, log.name))
     if as_json:
-        print_json(_as_json(result))
+        print_json(vars(ReplayFigures.of(result)))
     else:
         _print(result)
 
@@ -146,37 +147,7 @@ def _writer(path: Path | None, file: BinaryIO | None) -> Callable[[list[Decision
     return lambda decisions: file.write(packed_for(path, encode(decisions)))
 
 
-def _figures(standing: Standing) -> dict[str, float | None]:
-    return {
-        "impressions": standing.impressions,
-        "value": float(standing.values[0]),
-        "optimum": standing.optimum,
-        "ratio": standing.ratio(),
-    }
-
-
-def _as_json(result: Replay) -> dict[str, object]:
-    plan, score = result.plans[0], result.score
-    return {
-        "market": plan.market.name,
-        "plan": plan.hash,
-        "policy": plan.policy,
-        **_figures(score.total),
-        "matched": int(score.matches[0].sum()),
-        "unknown": score.unknown,
-        "late": result.late,
-        "duplicates": result.duplicates,
-        "periods": score.period_count,
-        "by_period": [
-            {"period": result.label(period), **_figures(standing)}
-            for period, standing in score.periods.items()
-        ],
-        "advertisers": list(result.delivery().rows(plan.market)),
-    }
-
-
 def _print(result: Replay) -> None:
-    from stream_matcher.cli.output import print_deliveries, print_table
     from stream_matcher.market.money import amount, ratio_text
 
     def row(label: object, standing: Standing) -> list[str]:
@@ -190,12 +161,12 @@ def _print(result: Replay) -> None:
         rows.append([f"and {score.period_count - len(rows):,} more"])
     if score.period_count > 1:
         rows.append(row("total", score.total))
-    click.echo(f"{plan.market.name}: policy {plan.policy}, plan {plan.hash}\n")
+    say(f"{plan.market.name}: policy {plan.policy}, plan {plan.hash}", "")
     print_table(["period", "impressions", "value", "optimum", "ratio"], rows)
     if plan.market.limits.has_total.any() and score.period_count > 1:
-        click.echo("The optimum is that of the whole log, so one period can beat its part of it.")
+        say("The optimum is that of the whole log, so one period can beat its part of it.")
     if plan.market.has_campaigns:
-        click.echo()
+        say("")
         print_deliveries(plan.market, result.delivery())
     counts = {
         "matched": score.matches[0].sum(),
@@ -204,4 +175,4 @@ def _print(result: Replay) -> None:
         "duplicates left out": result.duplicates,
     }
     shown = (f"{count:,} {what}" for what, count in counts.items() if count or what == "matched")
-    click.echo(f"\n{', '.join(shown)}")
+    say("", ", ".join(shown))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from stream_matcher.cli.inputs import check_outputs, file_options
+from stream_matcher.cli.output import print_json, print_table, progress_bar, say
 from stream_matcher.options.common import backfill_option, json_option, seed_option, setting
 from stream_matcher.tables.options import FileOptions
 
@@ -68,7 +69,6 @@ def command(
     MARKET is a folder or an edges file. All policies get the same arrivals, and are scored against
     the hindsight optimum of each period.
     """
-    from stream_matcher.cli.output import print_json, progress_bar
     from stream_matcher.evaluation.report import render_simulation
     from stream_matcher.evaluation.simulate import simulate
     from stream_matcher.numerics.ahead import usable_cores
@@ -101,11 +101,10 @@ def command(
 
 
 def _print(simulation: "Simulation") -> None:
-    from stream_matcher.cli.output import print_table
-
     market = simulation.market
-    click.echo(
-        f"{market.name}: means of {simulation.trials:,} periods of {market.horizon:,} impressions\n"
+    say(
+        f"{market.name}: means of {simulation.trials:,} periods of {market.horizon:,} impressions",
+        "",
     )
     headers = ("policy", "value", "optimum", "ratio", "95%", "LP value", "floor")
     print_table(headers, map(_row, simulation.results))

@@ -7,20 +7,22 @@ rates down and bend the profile. So the first and last periods count only if the
 import logging
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import repeat
+from typing import Any
 
 import numpy as np
 
 from stream_matcher.errors import InputError
 from stream_matcher.limits import MAX_COMBINATIONS, MAX_NEW_TYPES
-from stream_matcher.logs.history import HistoryRows, periods_of
+from stream_matcher.logs.history import HistoryRows, periods_of, read_history
+from stream_matcher.market.audiences import build_targeted_market
 from stream_matcher.market.impressions import NO_PERIOD, Impressions
 from stream_matcher.market.model import Market, build_market
 from stream_matcher.matching.state.dedupe import RecentIds
 from stream_matcher.numerics.arrays import Flags, Floats, Ints
-from stream_matcher.times.grammar import DAY_MS
+from stream_matcher.times.grammar import DAY_MS, epoch_time
 
 _FINE_SLICES = 1440  # at least; they place the ends of a log within a period
 _MISSING_SHARE = 0.02  # a period that lacks less than this is whole
@@ -49,6 +51,22 @@ class Estimate:
     new_types: int
     unseen_types: int
     has_new_profile: bool
+
+    def as_read_back(self) -> Market:
+        """The market that the written files would give, to the last bit, so its plans are alike."""
+        market, profile = self.market, self.market.profile
+        if market.targeting:
+            market = build_targeted_market(
+                market.name,
+                market.advertisers,
+                replace(market.targeting, is_sampled=False),
+                self.rates,
+                limits=market.limits,
+                settings=market.settings,
+            )
+        log: Any = self.history and _as_log(self.history, market)
+        history = log and read_history(log, market)  # as `read_log` does, it takes dicts too
+        return replace(market, profile=_as_shares(profile), history=history)
 
 
 @dataclass
@@ -325,7 +343,7 @@ def _exposure(traffic: _Traffic, profile: Floats) -> tuple[float, Floats | None]
 def _with_forecast(market: Market, rates: dict[str, float], profile: Floats) -> Market:
     """A new type has no edges, but its arrivals count toward the period."""
     if market.targeting:
-        return replace(market, profile=profile / profile.sum() if len(profile) else profile)
+        return replace(market, profile=_as_shares(profile))
     return build_market(
         market.name,
         market.advertisers,
@@ -339,6 +357,17 @@ def _with_forecast(market: Market, rates: dict[str, float], profile: Floats) -> 
         profile=profile,
         settings=market.settings,
     )
+
+
+def _as_shares(profile: Floats) -> Floats:
+    return profile / profile.sum() if len(profile) else profile
+
+
+def _as_log(history: HistoryRows, market: Market) -> Iterator[dict[str, object]]:
+    moment, spell = ("time", epoch_time) if market.settings.period_ms else ("period", int)
+    blanks = dict.fromkeys(market.settings.attributes)  # which stand in for an empty combination
+    rows = zip(history.moments.tolist(), history.types, history.counts.tolist(), strict=True)
+    return (blanks | {moment: spell(at), "type": name, "count": count} for at, name, count in rows)
 
 
 def _warn_of_gaps(result: Estimate, traffic: _Traffic) -> None:

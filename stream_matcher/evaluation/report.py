@@ -226,10 +226,10 @@ def _policies(entries: Sequence[_Entry], note: str) -> Html:
         ]
         for entry in sorted(entries, key=lambda entry: -entry.curve[-1])
     )
-    headers = ["Policy", "Ratio to the optimum", "Value", "Matches in a period", "Guarantee"]
+    headers = ["Policy", "Ratio to the optimum", "Value", "Matches in a period", "Proved floor"]
     note += (
-        " A guarantee is the share of its LP's value that a policy is proved to earn on average,"
-        " when arrivals follow the forecast."
+        " A proved floor is the share of its LP's value that a policy is proved to earn on"
+        " average, when arrivals follow the forecast."
     )
     return page.section("Policies side by side", note, page.table(headers, rows))
 
