@@ -2,7 +2,14 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from stream_matcher.times.grammar import DAY_MS, format_time, parse_time
+from stream_matcher.times.grammar import (
+    DAY_MS,
+    NO_TIME,
+    InColumn,
+    InRecord,
+    format_time,
+    parse_time,
+)
 from stream_matcher.times.windows import window
 
 HOUR_MS = DAY_MS // 24
@@ -27,6 +34,24 @@ HOUR_MS = DAY_MS // 24
 )
 def test_spellings_of_one_time(spelling):
     assert parse_time(spelling) == 1772357400001
+
+
+@pytest.mark.parametrize(
+    ("value", "context", "meant"),
+    [
+        (2026030112, None, "2034-03-15T10:08:32Z"),
+        (2026030112, InRecord(1772357400000), "2026-03-01T12:00:00Z"),
+        (2026030112, InColumn(stamp_length=10), "2026-03-01T12:00:00Z"),
+        (20260301, InColumn(is_epoch=True), "1970-08-23T11:51:41Z"),
+        (0, InRecord(1772357400000), "2026-03-01T09:30:00Z"),
+        (0, InColumn(), "1970-01-01T00:00:00Z"),
+        ("0001-01-01", InRecord(1772357400000), "2026-03-01T09:30:00Z"),
+        ("0001-01-01", InColumn(), None),
+        ("03/04/2026", InColumn(order="dmy"), "2026-04-03T00:00:00Z"),
+    ],
+)
+def test_the_context_settles_what_a_time_means(value, context, meant):
+    assert parse_time(value, context=context) == (parse_time(meant) if meant else NO_TIME)
 
 
 def test_a_time_with_no_offset_is_in_the_given_zone():

@@ -1,47 +1,37 @@
-"""Times as logs and spreadsheets spell them. Whatever the service accepts means the same here."""
+"""Reads a column of times: it settles the context that `times/grammar.py` reads each cell in.
 
-import re
-import unicodedata
-from collections.abc import Callable, Iterable
-from contextlib import suppress
-from datetime import UTC, datetime, timedelta
-from functools import lru_cache
+One value often reads in two ways, such as 03/04/2026 or 2026030109, so the cells decide together.
+"""
+
+import logging
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from datetime import datetime
+from itertools import chain
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from stream_matcher.numerics.arrays import Ints
-from stream_matcher.tables.cells.stamps import Digits, settle_digits, whole_digits
 from stream_matcher.tables.options import FileOptions
 from stream_matcher.tables.rows import Cell, Rows
 from stream_matcher.tables.text import Grid, quoted
-from stream_matcher.times.grammar import (
-    DAY_MS,
-    NO_TIME,
-    parse_time,
-    parse_times_with_offsets,
-    read_stamp,
-)
+from stream_matcher.times import grammar
+from stream_matcher.times.grammar import NO_TIME, STAMPS, InColumn, parse_time, read_stamp
 
-_MONTHS = (
-    *("january", "february", "march", "april", "may", "june", "july"),
-    *("august", "september", "october", "november", "december"),
-)
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W*")
-_CLOCK = re.compile(
-    r"(?:^|(?<=\d)[t:_]|\s)(?:at )?(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?\s*(?:([ap])\.?m\b\.?)?"
-    r"\s*(z\b|utc|gmt)?\s*(?:([-+]\d\d?):?(\d\d)?\b)?(?: utc)?"
-)
-_DATE_PART = re.compile(r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?")
-_DECIMAL = re.compile(r"\d+(?:[.,]\d+)?")
-_GROUPED = re.compile(r"\d{1,3}(?:([, .'])\d{3})(?:\1\d{3}){2,}(?:(?!\1)[.,]\d+)?")
-_SPREADSHEET_ZERO = datetime(1899, 12, 30)
+_SAMPLE = 500  # distinct values
 _SPREADSHEET_DAYS = (36_526, 54_789)  # the years 2000 to 2049; as epoch seconds, five hours of 1970
-_UNSET = "0001-01-01"  # the start of what Go and .NET write for a time that was never set
+# These are never chosen for the user, since too much else looks like them.
+_RIVALS = {
+    6: ("%y%m%d", "%Y%m"),
+    8: ("%y%m%d%H", "%d%m%Y", "%m%d%Y"),
+    10: ("%y%m%d%H%M",),
+    12: ("%y%m%d%H%M%S",),
+}
+_LIKELY_EPOCH_S = range(10**9, 2 * 10**9)  # the years 2001 to 2033
+_LIKELY_YEARS = range(1990, 2050)
 
-
-class _Ambiguous(ValueError):
-    pass
+logger = logging.getLogger(__name__)
 
 
 class TimeReader:
@@ -51,102 +41,62 @@ class TimeReader:
         self, timezone: str, options: FileOptions, all_cells: Callable[[], Iterable[Cell]]
     ) -> None:
         self._zone = ZoneInfo(timezone)
-        self._pattern = options.date_pattern
         self._style = options.dates
-        self._order = options.dates if options.dates in ("dmy", "mdy") else None
-        self._digits = Digits(is_epoch=True) if options.dates == "epoch" else Digits()
+        self._column = InColumn(
+            pattern=options.date_pattern,
+            order=options.dates if options.dates in ("dmy", "mdy") else None,
+            is_epoch=options.dates == "epoch",
+            counts_days=options.dates == "spreadsheet",
+        )
         self._all_cells = all_cells
         self._is_first = True
 
     def read(self, rows: Rows, called: str = "time") -> Ints:
         """Milliseconds, or `NO_TIME`. Raises `InputError`, with the line, for any other cell."""
         cells = rows.cells["time"]
-        if not self._pattern and (times_ms := parse_times_with_offsets(cells)) is not None:
+        times_ms = None if self._column.pattern else grammar.parse_times_with_offsets(cells)
+        if times_ms is not None:
             return times_ms
-        if self._is_first and self._style in (None, "dmy", "mdy"):
-            _refuse_spreadsheet_days(rows)
-            self._digits = settle_digits(rows)
-        self._is_first = False
-        is_plain = not (self._pattern or self._digits.pattern or self._style == "spreadsheet")
-        read_one = self._read_plain if is_plain else self._read_spelt
+        if self._is_first:
+            self._column = replace(self._column, has_date_cells=isinstance(rows.origin, Grid))
+            if self._style in (None, "dmy", "mdy"):
+                _refuse_spreadsheet_days(rows)
+                self._column = _settle_digits(rows, self._column)
+            self._is_first = False
         distinct: dict[Cell, int] = dict.fromkeys(cells, NO_TIME)
         for cell in distinct:
             try:
-                distinct[cell] = read_one(cell, rows)
+                try:
+                    distinct[cell] = parse_time(cell, self._zone, self._column)
+                except grammar.AmbiguousDate:
+                    order = grammar.shown_order(chain(cells, self._all_cells()))
+                    self._column = replace(self._column, order=order)
+                    distinct[cell] = parse_time(cell, self._zone, self._column)
             except ValueError as error:
-                raise rows.error(
-                    cells.index(cell), f"the {called} {quoted(cell)} {error}"
-                ) from None
+                cause = f"the {called} {quoted(cell)} {self._refusal(error)}"
+                raise rows.error(cells.index(cell), cause) from None
         return np.fromiter(map(distinct.__getitem__, cells), np.int64, len(cells))
 
-    def _read_plain(self, cell: Cell, rows: Rows) -> int:
-        try:
-            return parse_time(cell, self._zone, stamps=not self._digits.is_epoch)
-        except ValueError:
-            return self._read_spelt(cell, rows)
-
-    def _read_spelt(self, cell: Cell, rows: Rows) -> int:
-        text = unicodedata.normalize("NFKC", str(cell)).strip().removeprefix("'")
-        if not text or text.startswith(_UNSET):
-            return NO_TIME
-        try:
-            time = self._by_pattern(text, rows) if self._pattern else self._respell(text)
-            return parse_time(time, self._zone, stamps=not self._digits.is_epoch)
-        except _Ambiguous:
-            self._order = _shown_order(rows.cells["time"]) or _shown_order(self._all_cells())
-            if self._order is None:
-                raise
-            return self._read_spelt(cell, rows)
-        except (ValueError, OverflowError):
-            raise ValueError(self._refusal()) from None
-
-    def _refusal(self) -> str:
-        if self._pattern:
+    def _refusal(self, error: ValueError) -> str:
+        column = self._column
+        if isinstance(error, grammar.AmbiguousDate):
+            return "may have its day or its month first: pass --dates dmy or --dates mdy"
+        if column.pattern:
             return f"is not a date from 1970 on that fits --dates {self._style}"
-        form = self._digits.pattern or self._order
-        kind = "form" if self._digits.pattern else "order"
+        form = f" in the order {column.order}" if column.order else ""
+        form = f" in the form {STAMPS[column.stamp_length]}" if column.stamp_length else form
         return (
-            f"is not a date from 1970 on{f' in the {kind} {form}' if form else ''}. Write it as "
-            "2026-03-01T09:30:00Z, or give its pattern, as in --dates %y%m%d%H"
+            f"is not a date from 1970 on{form}. Write it as 2026-03-01T09:30:00Z, or give its "
+            "pattern, as in --dates %y%m%d%H"
         )
-
-    def _by_pattern(self, text: str, rows: Rows) -> datetime:
-        try:
-            moment = datetime.strptime(whole_digits(text) or text, self._pattern)
-        except ValueError:
-            if isinstance(rows.origin, Grid) and not text.isdigit():
-                return datetime.fromisoformat(text)  # a cell that holds a date has no spelling
-            raise
-        if "%Z" not in self._pattern or moment.tzinfo:
-            return moment
-        if not re.search("UTC|GMT", text, re.IGNORECASE):  # `strptime` drops the zone that it reads
-            raise ValueError(text)
-        return moment.replace(tzinfo=UTC)
-
-    def _respell(self, text: str) -> str | datetime:
-        """The same time in a form that `parse_time` reads."""
-        if grouped := _GROUPED.fullmatch(text):
-            text = text.replace(grouped[1], "")
-        if not _DECIMAL.fullmatch(text):
-            with suppress(ValueError):
-                parse_time(text)
-                return text
-            return _spelt_moment(text.lower(), self._order)
-        if (digits := whole_digits(text)) and len(digits) == self._digits.stamp_length:
-            if moment := read_stamp(digits):
-                return moment
-            raise ValueError(text)
-        text = text.replace(",", ".")
-        if self._style == "spreadsheet":
-            return _SPREADSHEET_ZERO + timedelta(milliseconds=round(float(text) * DAY_MS))
-        return text[:13] if len(text) in (16, 19) and text.isdigit() else text  # µs and ns
 
 
 def _refuse_spreadsheet_days(rows: Rows) -> None:
     first, last = _SPREADSHEET_DAYS
     texts = [str(cell) for cell in rows.cells["time"] if cell != ""]
     if texts and all(
-        _DECIMAL.fullmatch(text) and first <= float(text.replace(",", ".")) < last for text in texts
+        grammar.DECIMAL.fullmatch(text) and first <= float(text.replace(",", ".")) < last
+        for text in texts
     ):
         raise rows.error(
             0,
@@ -155,51 +105,48 @@ def _refuse_spreadsheet_days(rows: Rows) -> None:
         )
 
 
-def _spelt_moment(text: str, order: str | None) -> str:
-    """ISO 8601 for the likes of `24.11.2019 09:30` and `Sun, Nov 24, 2019 9:30 AM GMT`."""
-    clock = _CLOCK.search(text)
-    year, month, day = _date(_CLOCK.sub(" ", text, count=1), order)
-    if not clock:
-        return f"{year:04}-{month:02}-{day:02}"
-    hour, minute, second, fraction, half, utc, offset_h, offset_min = clock.groups("")
-    if half and int(hour) > 12:
-        raise ValueError(text)
-    hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
-    offset = f"{offset_h[0]}{offset_h[1:]:0>2}:{offset_min:0>2}" if offset_h else "Z" * bool(utc)
-    return f"{year:04}-{month:02}-{day:02}T{hours:02}:{minute}:{second:0>2}.{fraction}0{offset}"
-
-
-def _date_parts(text: str) -> tuple[list[str], bool]:
-    """The date's three parts, and whether dots part them."""
-    date = _WEEKDAY.sub("", text)
-    parts = [_DATE_PART.fullmatch(part) for part in re.split(r"[-/.,\s年月日]+", date) if part]
-    if len(parts) != 3 or not all(parts):
-        raise ValueError(text)
-    return [part[1] for part in parts if part], "." in date
-
-
-@lru_cache(maxsize=256)
-def _date(text: str, order: str | None) -> tuple[int, int, int]:
-    (first, second, third), is_dotted = _date_parts(text)
-    if first.isdigit() and len(first) == 4:
-        year, month, day = first, second, third
-    elif first.isalpha() or (order == "mdy" and second.isdigit()):
-        month, day, year = first, second, third
-    elif second.isalpha() or order == "dmy" or is_dotted or int(first) == int(second):
-        day, month, year = first, second, third
+def _settle_digits(rows: Rows, column: InColumn) -> InColumn:
+    """Whether the first rows are epoch times or stamps. Warns if another reading fits too."""
+    cells = [cell for cell in dict.fromkeys(rows.cells["time"]) if cell != ""]
+    sample = cells[:: 1 + len(cells) // _SAMPLE]
+    numbers = [digits for cell in sample if (digits := grammar.whole_digits(cell))]
+    if not numbers or len(numbers) < len(sample):
+        return column
+    lengths = set(map(len, numbers))
+    length = max(lengths)
+    stamps = [digits for digits in numbers if len(digits) == length and read_stamp(digits)]
+    if length == grammar.LIKE_EPOCH_SECONDS:
+        is_stamp = len(stamps) == len(numbers)
     else:
-        raise _Ambiguous("may have its day or its month first: pass --dates dmy or --dates mdy")
-    if month.isalpha():
-        month = str(1 + [name.startswith(month) for name in _MONTHS].index(True))
-    century = 0 if len(year) != 2 else 2000 if int(year) < 70 else 1900
-    return century + int(year), int(month), int(day)
+        is_stamp = length in STAMPS and 2 * len(stamps) >= len(numbers)
+    rival = next((p for p in _RIVALS.get(length, ()) if _fits_all(p, numbers)), None)
+    if is_stamp:
+        if other := "epoch" if length == grammar.LIKE_EPOCH_SECONDS else rival:
+            _warn(rows, numbers[0], str(read_stamp(stamps[0])), STAMPS[length], other)
+        return replace(column, stamp_length=length)
+    if lengths == {8} and isinstance(sample[0], str) and sample[0].isdigit():
+        return column  # as text, eight digits are ISO 8601 or nothing
+    if rival and int(numbers[0]) not in _LIKELY_EPOCH_S:
+        time_ms = parse_time(numbers[0], context=InColumn(is_epoch=True))
+        _warn(rows, numbers[0], grammar.format_time(time_ms), "epoch", rival)
+    return replace(column, is_epoch=length <= 8)  # a clock that started at 0 will pass 20260301
 
 
-def _shown_order(cells: Iterable[Cell]) -> str | None:
-    """The order of the first date that has a day above 12."""
-    for cell in cells:
-        with suppress(ValueError):
-            first, second, _ = map(int, _date_parts(_CLOCK.sub(" ", str(cell).lower(), count=1))[0])
-            if 12 < max(first, second) <= 31:
-                return "dmy" if first > second else "mdy"
-    return None
+def _fits_all(pattern: str, numbers: Sequence[str]) -> bool:
+    try:
+        moments = [datetime.strptime(digits, pattern) for digits in numbers]
+    except ValueError:
+        return False
+    pairs = zip(moments, numbers, strict=True)
+    return all(m.year in _LIKELY_YEARS and m.strftime(pattern) == digits for m, digits in pairs)
+
+
+def _warn(rows: Rows, digits: str, reading: str, chosen: str, other: str) -> None:
+    logger.warning(
+        "%s: the time %s is read as %s. If that is wrong, pass --dates %s, or else --dates %s",
+        rows.origin,
+        quoted(digits),
+        reading,
+        other,
+        chosen,
+    )

@@ -1,78 +1,47 @@
-"""The moment of each impression, from its `time` and its record's timestamp.
+"""The moment of each impression: its `time`, read in the context of its record."""
 
-A log settles what its times mean by looking at all of them. A record stands alone, but it has a
-timestamp. So a time that lies far from that gets a second look.
-"""
-
-import re
 from collections.abc import Mapping
-from contextlib import suppress
-from datetime import datetime, tzinfo
+from datetime import tzinfo
 
 import numpy as np
 
 from stream_matcher.market.events import REPLAY_PREFIX
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.service.formats.wire import Pack
-from stream_matcher.times.grammar import (
-    DAY_MS,
-    NO_TIME,
-    parse_recent_epochs,
-    parse_time,
-    parse_times_with_offsets,
-)
-
-_FAR_MS = 365 * DAY_MS
-# What programs write for a time that nobody set: nothing, zero, the epoch or the year 1.
-_UNSET = re.compile(
-    r"|0+(\.0*)?|-62135596800(000)*|(0000-00-00|0001-01-01).*"
-    r"|1970-01-01([T ]00:00[:.0]*)?(Z|\+00:?00| UTC)?(\[UTC\])?"
-)
-_COMPACT_DATE = re.compile(r"(20\d\d)(\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d)?", re.ASCII)
+from stream_matcher.times import grammar
+from stream_matcher.times.grammar import NO_TIME, InRecord, parse_time
 
 
 def read_times(
     times: list[str | float | None], pack: Pack, zones: Mapping[str, tzinfo], causes: dict[int, str]
 ) -> Ints:
     """Milliseconds for each row of the pack. `causes` gains the rows whose time is none."""
-    failures: dict[int, str] = {}
-    times_ms = parse_recent_epochs(times)
-    times_ms = parse_times_with_offsets(times) if times_ms is None else times_ms
-    times_ms = _parse_each(times, pack, zones, failures) if times_ms is None else times_ms
+    # Nearly every time means the same alone, which is faster to read.
+    times_ms = grammar.parse_recent_epochs(times)
+    times_ms = grammar.parse_times_with_offsets(times) if times_ms is None else times_ms
+    times_ms = _read_each_alone(times, pack, zones) if times_ms is None else times_ms
     timestamps_ms = pack.timestamps_ms
-    is_near = (timestamps_ms - _FAR_MS < times_ms) & (times_ms < timestamps_ms + _FAR_MS)
-    for row in np.flatnonzero(~is_near | (times_ms == 0)).tolist():
+    for row in np.flatnonzero(grammar.needs_timestamp(times_ms, timestamps_ms)).tolist():
         time, market, timestamp_ms = times[row], pack.markets[row], int(timestamps_ms[row])
-        if time is not None and not market.startswith(REPLAY_PREFIX):  # a log's are already read
-            times_ms[row] = _second_look(time, int(times_ms[row]), timestamp_ms, zones[market])
-        if times_ms[row] == NO_TIME:
-            times_ms[row], causes[row] = timestamp_ms, failures[row]
+        is_replayed = market.startswith(REPLAY_PREFIX)  # a log's times may be of any date
+        if time is None or (is_replayed and times_ms[row] != NO_TIME):
+            continue
+        try:
+            context = None if is_replayed else InRecord(timestamp_ms)
+            times_ms[row] = parse_time(time, zones[market], context)
+        except ValueError as error:
+            times_ms[row], causes[row] = timestamp_ms, f"`time` {error}"
     return times_ms
 
 
-def _parse_each(
-    times: list[str | float | None],
-    pack: Pack,
-    zones: Mapping[str, tzinfo],
-    failures: dict[int, str],
+def _read_each_alone(
+    times: list[str | float | None], pack: Pack, zones: Mapping[str, tzinfo]
 ) -> Ints:
     parsed: list[int] = pack.timestamps_ms.tolist()
     for row, (time, market) in enumerate(zip(times, pack.markets, strict=True)):
         try:
             if time is not None:
                 parsed[row] = parse_time(time, zones[market])
-        except ValueError as error:
-            parsed[row], failures[row] = NO_TIME, f"`time` {error}"
+        except ValueError:
+            parsed[row] = NO_TIME
     return np.array(parsed, dtype=np.int64)
-
-
-def _second_look(time: str | float, time_ms: int, timestamp_ms: int, zone: tzinfo) -> int:
-    text = str(int(time) if isinstance(time, float) and time.is_integer() else time).strip()
-    if time_ms == 0 or _UNSET.fullmatch(text):
-        return timestamp_ms
-    readings_ms = [time_ms]
-    if digits := _COMPACT_DATE.fullmatch(text):  # 2026030112 is an hour, or a second in 2034
-        year, month, day, hour, minute, second = map(int, digits.groups("0"))
-        with suppress(ValueError):
-            readings_ms.append(parse_time(datetime(year, month, day, hour, minute, second), zone))
-    return min(readings_ms, key=lambda reading_ms: abs(reading_ms - timestamp_ms))
