@@ -31,8 +31,9 @@ from stream_matcher.matching.plan import model as plan_model
 from stream_matcher.planning import planner
 from stream_matcher.planning.storage import read_plan, write_plan
 from stream_matcher.sheets.reading import market_from_rows, read_market
+from stream_matcher.sheets.tables import check_columns
 from stream_matcher.tables.columns import closest
-from stream_matcher.tables.formats.memory import InMemory, as_in_json
+from stream_matcher.tables.formats.frames import InMemory, as_in_json
 from stream_matcher.tables.options import FileOptions
 from stream_matcher.tables.text import Progress, quoted
 from stream_matcher.times.grammar import NO_TIME, parse_time
@@ -391,6 +392,7 @@ def open_log(
     keep_counts: bool = False,
 ) -> Iterator[Impressions]:
     """A log's batches. The first is read at once, so most mistakes show before any work starts."""
+    check_columns(options, market.settings.attributes)
     batches = read_log(log, market, options, progress, keep_counts=keep_counts)
     if (first := next(batches, None)) is None:
         place = f"{log}: " if isinstance(log, str | PathLike) else ""

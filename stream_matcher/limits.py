@@ -27,12 +27,23 @@ MAX_DEDUPE_LIMIT = 10_000_000  # a snapshot of that many ids must fit in one tra
 # Files
 
 MAX_LINE_LENGTH = _MIB  # in characters, so that a file with no line ends cannot fill the memory
+MAX_FIELD_LENGTH = 128 * _KIB  # of delimited text, in characters: Python's `csv` takes no more
 MAX_TITLE_LINES = 50  # are searched for a table's header
 MAX_COUNT = 10**10  # of one row of a log, so that the sums of counts stay exact
 MAX_EXPANSION = 250  # of a compressed file. Real tables stay far below it, and a bomb does not
 FREE_EXPANSION_BYTES = 32 * _MIB  # up to here any expansion is harmless
 MAX_COPY_BYTES = _GIB  # of a workbook or a Parquet file that must be copied to the disk first
 MAX_HISTORY_ROWS = 2_000_000  # are held in memory. `estimate` writes far fewer
+
+# The process that parses a workbook or a Parquet file, a few bytes of which can ask for gigabytes.
+# Each allowance leaves room for any small file, and grows with the size of a large one.
+
+READER_MEMORY_BYTES = 768 * _MIB
+READER_MEMORY_FACTOR = 50  # times the file's size, on top of that
+READER_CPU_S = 60
+READER_CPU_S_PER_MIB = 10  # on top of that
+READER_OUTPUT_BYTES = 64 * _MIB  # of cells
+READER_OUTPUT_FACTOR = 1000  # times the file's size, if that is more
 
 # Estimating, planning and generating
 

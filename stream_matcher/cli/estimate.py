@@ -12,7 +12,8 @@ from stream_matcher.cli.inputs import check_outputs, file_and_log_options, readi
 from stream_matcher.cli.output import print_json, say
 from stream_matcher.errors import InputError
 from stream_matcher.options.common import json_option
-from stream_matcher.tables.options import CONTRACT_FIELDS, MARKET_FIELDS, MARKET_FILES, FileOptions
+from stream_matcher.sheets.folder import MARKET_FILES
+from stream_matcher.tables.options import FileOptions
 
 if TYPE_CHECKING:
     from stream_matcher.evaluation.estimate import Estimate
@@ -94,9 +95,9 @@ def command(
 def _files_to_copy(source: Path, market: Market, options: FileOptions) -> dict[str, Path]:
     """Copies keep the user's other columns, but a file that needs options is written clean."""
     from stream_matcher.sheets.folder import find_files
-    from stream_matcher.sheets.tables import columns_of_edges
+    from stream_matcher.sheets.tables import SHEET_FIELDS, columns_of_edges
 
-    is_mapped = not options.columns.keys().isdisjoint((*MARKET_FIELDS, *CONTRACT_FIELDS))
+    is_mapped = not options.columns.keys().isdisjoint(SHEET_FIELDS)
     spelling = (
         options.encoding,
         options.delimiter,

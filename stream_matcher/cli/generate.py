@@ -7,7 +7,7 @@ import click
 from stream_matcher.cli.output import print_json, say
 from stream_matcher.errors import InputError
 from stream_matcher.options.common import json_option, seed_option
-from stream_matcher.tables.options import MARKET_FILES
+from stream_matcher.sheets.folder import MARKET_FILES
 
 KINDS = (
     "advertising",

@@ -35,7 +35,9 @@ def _decimal(_: click.Context, __: click.Parameter, text: str | None) -> str | N
 def _columns(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
     columns: dict[str, str] = {}
     for pair in pairs:
-        field, _equals, name = (part.strip() for part in pair.partition("="))
+        field, equals, name = (part.strip() for part in pair.partition("="))
+        if not equals:  # which must not pass for `FIELD=`, and so ignore a limit
+            raise click.BadParameter(f"{pair} is not FIELD=NAME")
         if field in columns:
             raise click.BadParameter(f"{field} is given twice. To join columns, write {field}=A+B")
         columns[field] = name

@@ -17,27 +17,40 @@ import numpy as np
 from stream_matcher.errors import InputError
 from stream_matcher.limits import MAX_COUNT, MAX_ID_LENGTH
 from stream_matcher.logs.mapping import READERS
-from stream_matcher.market.impressions import OPTIONAL_NUMBERS, Impressions, as_column
+from stream_matcher.market.impressions import OPTIONAL_NUMBERS, Impression, Impressions, as_column
 from stream_matcher.market.model import Market
 from stream_matcher.market.targeting import SEPARATOR, Targeting
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.tables.cells.dates import TimeReader
 from stream_matcher.tables.cells.ids import is_total, warn_of_rounded_ids
-from stream_matcher.tables.cells.numbers import NumberReader, parse_number, usual_mark
+from stream_matcher.tables.cells.numbers import NumberReader, has_values, parse_number, usual_mark
 from stream_matcher.tables.columns import (
+    Lookalike,
     Wanted,
     column_option,
+    how_to_ignore,
     loose_id,
     warn_of_lookalikes,
     words_of,
 )
 from stream_matcher.tables.formats.frames import InMemory, MemoryTable
 from stream_matcher.tables.formats.sources import read_rows
-from stream_matcher.tables.options import DETECT, LOG_FIELDS, FileOptions
+from stream_matcher.tables.options import DETECT, FileOptions
 from stream_matcher.tables.rows import Cell, Rows
 from stream_matcher.tables.text import Origin, Progress, quoted, several
 from stream_matcher.times.grammar import NO_TIME
 
+LOG_FIELDS = (*Impression.__struct_fields__, "count")
+
+_VALUE_FIELDS = ("time", "count", *OPTIONAL_NUMBERS)
+_LOOKALIKES = {
+    "id": Lookalike(has_slips=False),
+    "time": Lookalike("ts date datetime timestamp"),
+    "count": Lookalike(
+        "count cnt n impressions impr imps views pageviews requests hits volume quantity qty",
+        has_slips=False,
+    ),
+}
 _EXPANDED_ROWS = 16_384
 _COPIED_ID_LENGTH = MAX_ID_LENGTH - len(f"#{MAX_COUNT}")
 _UNKNOWN_SHARE = 0.1  # of a log's impressions: more than this is likely a mistake
@@ -68,7 +81,6 @@ def read_log(
 def _read_batches(
     table: Path | MemoryTable, market: Market, options: FileOptions, progress: Progress | None
 ) -> Iterator[Impressions]:
-    options.check_columns(market.settings.attributes)
     wanted = _wanted(options, market)
     times = TimeReader(
         market.settings.timezone, options, lambda: _reread_times(table, wanted, options)
@@ -77,22 +89,17 @@ def _read_batches(
     own_rows = _MarketFilter(origin, market.name, options.log_market)
     unknown = _TypeCheck(origin, market)
     batches = read_rows(table, wanted, options, progress)
-    opening, seen, has_counts = next(batches), 0, False
+    opening, seen = next(batches), 0
+    counter = _CountColumn(options)
     for rows in filter(lambda rows: rows.lines, batches):
         if not seen:
-            _warn_of_first_rows(opening, rows)
-            has_counts = _has_counts(rows, options)
+            _warn_of_first_rows(opening, rows, options)
         _number_rows(rows, first=seen + 1)
         seen += len(rows.lines)
-        rows = own_rows.select(rows)
-        if has_counts:
-            rows.cells["count"] = _counts(rows, options).tolist()
-            rows = rows.where(rows.cells["count"])
+        rows = counter.select(own_rows.select(rows))
         if rows.lines:
             if market.targeting:
-                _combine_attributes(
-                    rows, market, market.targeting, bool(_type_parts(options, market))
-                )
+                _combine_attributes(rows, market, market.targeting, options)
             rows.require("type")
             unknown.count(rows.cells["type"])
             yield Impressions.of(
@@ -100,7 +107,7 @@ def _read_batches(
                 types=rows.cells["type"],
                 time_ms=_times(rows, times, market),
                 has_id=np.array(rows.cells["has_id"]) if "has_id" in rows.cells else None,
-                counts=np.array(rows.cells["count"]) if has_counts else None,
+                counts=np.array(rows.cells["count"]) if counter.is_read else None,
                 **_optional_numbers(rows, market, options.decimal),
             )
     own_rows.finish(seen)
@@ -110,23 +117,31 @@ def _read_batches(
 def _wanted(options: FileOptions, market: Market) -> Wanted:
     attributes = market.settings.attributes
     fields = (*LOG_FIELDS, *attributes)
-    mapped = {field: [name] for field, name in options.columns.items() if field in fields}
-    mapped |= {attribute: [part] for attribute, part in _type_parts(options, market).items()}
-    required = [
-        field for field in LOG_FIELDS if field in mapped or (field == "type" and not attributes)
-    ]
-    if options.log_market is not None and "market" not in required:
-        required.append("market")
-    optional = [field for field in fields if field not in (*required, "count")]
-    tentative = () if "count" in required else ("count",)
-    return Wanted(tuple(required), tuple(optional), mapped, tentative, ("log", "impressions"))
+    spellings = options.spellings(fields) | _attributes_in_type(options, attributes)
+    required = [field for field in LOG_FIELDS if spellings.get(field)]
+    needed = {"type": not attributes, "market": options.log_market is not None}
+    for field in filter(needed.get, needed):
+        spellings[field] = spellings.get(field) or [field]
+        required += [field] * (field not in required)
+    return Wanted(
+        required=tuple(sorted(required, key=LOG_FIELDS.index)),
+        optional=tuple(field for field in fields if field not in (*required, "count")),
+        spellings=spellings,
+        tentative=() if "count" in required else ("count",),
+        sheets=("log", "impressions"),
+        values=_VALUE_FIELDS,
+    )
 
 
-def _type_parts(options: FileOptions, market: Market) -> dict[str, str]:
-    """A `type` that is joined from one column for each attribute says where those stand."""
-    parts, attributes = options.columns.get("type", "").split("+"), market.settings.attributes
-    is_joined = 1 < len(parts) == len(attributes) and options.type_separator == SEPARATOR
-    return dict(zip(attributes, parts, strict=True)) if is_joined else {}
+def _attributes_in_type(options: FileOptions, attributes: tuple[str, ...]) -> dict[str, list[str]]:
+    """A `type` that is joined from one column for each attribute says where those stand.
+
+    They are then joined as attributes are, so that a `/` in a value is escaped.
+    """
+    parts = options.columns.get("type", "").split("+")
+    if not 1 < len(parts) == len(attributes) or options.type_separator != SEPARATOR:
+        return {}
+    return {attribute: [part] for attribute, part in zip(attributes, parts, strict=True)}
 
 
 def _reread_times(
@@ -138,12 +153,14 @@ def _reread_times(
             yield from rows.cells.get("time", ())
 
 
-def _combine_attributes(rows: Rows, market: Market, targeting: Targeting, is_joined: bool) -> None:
+def _combine_attributes(
+    rows: Rows, market: Market, targeting: Targeting, options: FileOptions
+) -> None:
     """Give each row that has no type of its own the combination of its attributes."""
     blank = [None] * len(rows.lines)
-    given = rows.cells.get("type", blank)
-    if is_joined and rows.cells.keys() >= {*targeting.attributes}:
-        given = blank
+    parts = _attributes_in_type(options, targeting.attributes)
+    is_joined = parts and parts.keys() <= rows.cells.keys()  # or else a title holds the `+`
+    given = blank if is_joined else rows.cells.get("type", blank)
     if None not in given:
         return
     _check_attributes(rows, given.index(None), market, targeting)
@@ -167,27 +184,6 @@ def _number_rows(rows: Rows, first: int) -> None:
     elif None in ids:
         rows.cells["has_id"] = [name is not None for name in ids]
         ids[:] = [str(n) if name is None else name for n, name in zip(numbers, ids, strict=True)]
-
-
-def _has_counts(first_rows: Rows, options: FileOptions) -> bool:
-    """A column that merely has the name `count` may hold something else."""
-    if "count" in options.columns or "count" not in first_rows.cells:
-        return "count" in options.columns
-    try:
-        _counts(first_rows, options)
-    except InputError as error:
-        logger.warning("%s. So the column 'count' is ignored", error)
-        return False
-    return True
-
-
-def _counts(rows: Rows, options: FileOptions) -> Ints:
-    counts = NumberReader(rows, ["count"], options.decimal).read(
-        "count", most=MAX_COUNT, whole=True
-    )
-    if np.isnan(counts).any():
-        raise rows.error(int(np.isnan(counts).argmax()), "the count is missing. For none, write 0")
-    return counts.astype(np.int64)
 
 
 def _expanded(batch: Impressions) -> Iterator[Impressions]:
@@ -244,9 +240,9 @@ def _read_numbers(rows: Rows, name: str, decimal: str | None) -> list[float | No
     return list(map(distinct.__getitem__, cells))
 
 
-def _warn_of_first_rows(opening: Rows, rows: Rows) -> None:
+def _warn_of_first_rows(opening: Rows, rows: Rows, options: FileOptions) -> None:
     """Warn of unused columns that look meant for us, and of ids that a spreadsheet has spoilt."""
-    warn_of_lookalikes(opening, LOG_FIELDS)
+    warn_of_lookalikes(opening, (f for f in LOG_FIELDS if f not in options.columns), _LOOKALIKES)
     for field in "id", "type":
         warn_of_rounded_ids(rows.origin, field, rows.cells.get(field, [])[:_MAX_EXAMPLES])
     clocks = [title for title in opening.unused if {"hour", "time", "clock"} & {*words_of(title)}]
@@ -324,6 +320,42 @@ class _MarketFilter:
                 quoted(self._name),
                 quoted(self._own_name),
             )
+
+
+class _CountColumn:
+    """Reads the counts. A column of that name in which nothing looks like one is ignored."""
+
+    def __init__(self, options: FileOptions) -> None:
+        self.is_read = bool(options.columns.get("count"))
+        self._decimal = options.decimal
+        self._ignored_for: InputError | None = None
+
+    def select(self, rows: Rows) -> Rows:
+        """The rows that stand for at least one impression."""
+        looks_counted = self.is_read or has_values(rows.cells.get("count", ()))
+        if not rows.lines or (self._ignored_for and not looks_counted):
+            return rows
+        try:
+            if self._ignored_for:  # earlier rows have already gone out as one impression each
+                raise self._ignored_for
+            rows.cells["count"] = self._counts(rows).tolist()
+        except InputError as error:
+            if looks_counted:
+                raise InputError(f"{error}. {how_to_ignore('count')}") from None
+            if "count" in rows.cells:
+                logger.warning("%s. So the column 'count' is ignored", error)
+            self._ignored_for = error
+            return rows
+        self.is_read = True
+        return rows.where(rows.cells["count"])
+
+    def _counts(self, rows: Rows) -> Ints:
+        reader = NumberReader(rows, ["count"], self._decimal)
+        counts = reader.read("count", most=MAX_COUNT, whole=True)
+        if np.isnan(counts).any():
+            row = int(np.isnan(counts).argmax())
+            raise rows.error(row, "the count is missing. For none, write 0")
+        return counts.astype(np.int64)
 
 
 class _TypeCheck:

@@ -57,7 +57,7 @@ class _Takers(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Targeting:
-    """A rule for each row of the sheet. Of an advertiser's rules, the better weight comes first."""
+    """A rule for each row of the sheet. Of an advertiser's rules that fit, the first counts."""
 
     attributes: tuple[str, ...]
     conditions: tuple[tuple[Condition, ...], ...]  # by rule and attribute
@@ -170,9 +170,14 @@ def build_targeting(
     weight: Floats,
     probability: Floats,
 ) -> Targeting:
-    """Put a sheet's rows in their order, so that the order in the file changes nothing."""
-    rows = zip(advertiser.tolist(), -weight, -probability, conditions, strict=True)
-    advertisers, weights, probabilities, ordered = zip(*sorted(set(rows)), strict=True)
+    """Put a sheet's rows in their order, so that the order in the file changes nothing.
+
+    An advertiser's rule that is expected to earn more comes first. A stored plan does not pass
+    through here, and keeps the order that it was made with.
+    """
+    keys = advertiser.tolist(), -weight * probability, -weight, -probability, conditions
+    rows = sorted(set(zip(*keys, strict=True)))
+    advertisers, _, weights, probabilities, ordered = zip(*rows, strict=True)
     return Targeting(
         attributes=tuple(attributes),
         conditions=ordered,

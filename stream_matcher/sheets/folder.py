@@ -4,7 +4,9 @@ from pathlib import Path
 
 from stream_matcher.errors import InputError
 from stream_matcher.tables.columns import closest
-from stream_matcher.tables.options import HISTORY_FILE
+
+MARKET_FILES = ("edges.csv", "types.csv", "advertisers.csv", "profile.csv", "market.toml")
+HISTORY_FILE = "history.csv.gz"
 
 # What each table may be called, as a file or a sheet. Here and below, an earlier one is preferred.
 TABLE_NAMES = {

@@ -12,21 +12,33 @@ import numpy as np
 
 from stream_matcher.market.model import Settings
 from stream_matcher.numerics.arrays import Floats
-from stream_matcher.sheets.folder import PARTS, candidates, lookalike
-from stream_matcher.sheets.tables import CARRIED, COLUMNS, SheetTable
+from stream_matcher.sheets.folder import MARKET_FILES, PARTS, candidates, lookalike
+from stream_matcher.sheets.tables import CARRIED, COLUMNS, CONTRACT_FIELDS, SheetTable
 from stream_matcher.tables.cells.ids import is_total, warn_of_rounded_ids
 from stream_matcher.tables.cells.numbers import is_percentage
 from stream_matcher.tables.columns import (
+    Lookalike,
+    closest,
     column_option,
     loose_id,
     plain_name,
     warn_of_lookalikes,
     words_of,
 )
-from stream_matcher.tables.options import CONTRACT_FIELDS, MARKET_FILES
 from stream_matcher.tables.rows import Rows
 from stream_matcher.tables.text import Origin, quoted, several
 
+_LOOKALIKES = {
+    "weight": Lookalike("bid price value cpm ecpm cpc cpa revenue payout"),
+    "probability": Lookalike("p prob ctr cvr chance clickthrough"),
+    "capacity": Lookalike("cap goal limit quota booked"),
+    "budget": Lookalike("spend"),
+    "start": Lookalike("startdate begin"),
+    "end": Lookalike("enddate"),
+    "rate": Lookalike(
+        "forecast volume traffic arrivals inventory avails impressions", has_slips=False
+    ),
+}
 _NUMERIC_FIELDS = {"weight", "probability", "rate", "capacity"}
 _CLICK_WORDS = {"ctr", "cvr", "click", "clickthrough", "conversion", "conv"}
 _HIGHEST_CLICK_RATE = 0.1
@@ -49,7 +61,9 @@ def warn_of_ignored_files(path: Path, files: Mapping[str, Path]) -> None:
             _warn("%s is read alone. Pass its folder to use %s", path, ", ".join(beside))
 
 
-def warn_of_unused_columns(tables: Mapping[str, SheetTable], attributes: tuple[str, ...]) -> None:
+def warn_of_unused_columns(
+    tables: Mapping[str, SheetTable], attributes: tuple[str, ...], ignored: set[str]
+) -> None:
     given = {name for table in tables.values() if table.exists for name in table.rows.cells}
     for name, table in tables.items():
         rows, (required, optional) = table.rows, COLUMNS[name]
@@ -58,7 +72,7 @@ def warn_of_unused_columns(tables: Mapping[str, SheetTable], attributes: tuple[s
             fields |= CARRIED.keys() - given
         if name in ("edges", "advertisers"):
             fields |= set(CONTRACT_FIELDS) - given
-        named = warn_of_lookalikes(rows, sorted(fields, reverse=True))
+        named = warn_of_lookalikes(rows, sorted(fields - ignored, reverse=True), _LOOKALIKES)
         others = [title for title in rows.unused if title not in named]
         foreign = _NUMERIC_FIELDS.difference(required, rows.cells)
         if name == "edges" and attributes and others:
@@ -117,6 +131,16 @@ def warn_of_mismatches(rows: Rows, field: str, connected: list[str]) -> None:
         "rate" if field == "type" else "capacity",
         "" if twin is None else f". It has {quoted(twin)}, but ids must match exactly",
     )
+
+
+def warn_of_stray_limits(listed: Rows, strays: list[str], unlisted: list[str]) -> None:
+    if strays and unlisted:
+        _warn(
+            "%s gives the limits of %s, which has no edges, and none of %s. Ids must match exactly",
+            listed.origin,
+            quoted(strays[0]),
+            quoted(closest(strays[0], unlisted) or unlisted[0]),
+        )
 
 
 def warn_of_gaps(rows: Rows, field: str, values: Floats) -> None:

@@ -12,7 +12,7 @@ from stream_matcher.errors import InputError
 from stream_matcher.limits import MAX_CAPACITY, MAX_RULES
 from stream_matcher.logs.history import read_history
 from stream_matcher.market.audiences import build_targeted_market
-from stream_matcher.market.limits import Limits
+from stream_matcher.market.limits import BUDGET, UNLIMITED, Limits
 from stream_matcher.market.model import Market, Settings, build_market
 from stream_matcher.market.targeting import SEPARATOR, Condition, Targeting, build_targeting
 from stream_matcher.numerics.arrays import Floats, Ints
@@ -20,15 +20,19 @@ from stream_matcher.sheets import mistakes
 from stream_matcher.sheets.folder import default_name, find_files
 from stream_matcher.sheets.sales_columns import OwnedRows, SalesColumns
 from stream_matcher.sheets.settings_file import check_market_name, read_settings, settings_from
+from stream_matcher.sheets.slips import UnreadColumns, reading_column, refuse_misspelt_ids
 from stream_matcher.sheets.tables import (
     CARRIED,
+    SALES_FIELDS,
+    SHEET_FIELDS,
     SheetTable,
+    check_columns,
     columns_of_edges,
     read_numbers,
     read_tables,
 )
 from stream_matcher.tables.formats.frames import InMemory, MemoryTable
-from stream_matcher.tables.options import CONTRACT_FIELDS, DETECT, MARKET_FIELDS, FileOptions
+from stream_matcher.tables.options import DETECT, FileOptions
 from stream_matcher.tables.rows import Rows
 from stream_matcher.tables.text import line_name, quoted
 
@@ -57,6 +61,14 @@ class _Buyers:
     weight: Floats
     probability: Floats
     limits: Limits
+    lacks_price: bool  # some row gives none, so that its weight is 1
+
+    @property
+    def first_unlimited(self) -> str | None:
+        """An advertiser that has edges, and may spend without end."""
+        is_free = (self.limits.full[BUDGET:] == UNLIMITED).all(axis=0)
+        owners = self.of_edge[(is_free & (self.limits.capacity >= MAX_CAPACITY))[self.of_edge]]
+        return self.ids[owners[0]] if len(owners) else None
 
 
 def read_market(
@@ -71,14 +83,16 @@ def read_market(
     files = find_files(path)
     mistakes.warn_of_ignored_files(path, files)
     name, settings = read_name_and_settings(path, options)
-    options.check_columns(settings.attributes)
+    check_columns(options, settings.attributes)
     settings = _without_unusable_attributes(settings, files["edges"], files.get("market"), options)
     if settings.attributes and not with_forecast:
         files.pop("types", None)
     tables = read_tables(files, options, settings.attributes)
     _check_mapped_columns(path, tables, options)
+    # An export may mean something else by these names, which a sheet of campaigns cannot.
     is_sheet = path.is_dir() and files["edges"].name.lower().startswith("campaigns")
-    market = _from_tables(name, settings, tables, options, with_forecast, is_sheet)
+    doubtful = {*CARRIED, *(() if is_sheet or settings.attributes else SALES_FIELDS)}
+    market = _from_tables(name, settings, tables, options, doubtful, with_forecast)
     if with_forecast and "history" in files:
         market = replace(market, history=read_history(files["history"], market))
     return market
@@ -100,7 +114,7 @@ def market_from_rows(
         sources["types"] = MemoryTable("the rates", pairs)
     checked = _without_unusable_attributes(checked, sources["edges"], "the settings", DETECT)
     tables = read_tables(sources, DETECT, checked.attributes)
-    return _from_tables(name or "market", checked, tables, DETECT, True, True)
+    return _from_tables(name or "market", checked, tables, DETECT, set(), with_forecast=True)
 
 
 def _from_tables(
@@ -108,12 +122,15 @@ def _from_tables(
     settings: Settings,
     tables: dict[str, SheetTable],
     options: FileOptions,
+    doubtful: set[str],
     with_forecast: bool,
-    is_sheet: bool,
 ) -> Market:
-    mistakes.warn_of_unused_columns(tables, settings.attributes)
-    # The first release could read neither of these, so their mistakes need not be forgiven.
-    buyers = _read_buyers(tables, settings, options, is_sheet or bool(settings.attributes))
+    ignored = {field for field, spelling in options.columns.items() if not spelling}
+    mistakes.warn_of_unused_columns(tables, settings.attributes, ignored)
+    with_limits = [tables["edges"].rows, tables["advertisers"].rows]
+    unread = UnreadColumns(with_limits, doubtful - options.columns.keys())
+    buyers = _read_buyers(tables, settings, options)
+    unread.settle(buyers.first_unlimited, buyers.lacks_price, ignored)
     profile = _shares(tables["profile"], settings) if tables["profile"].exists else np.zeros(0)
     if settings.attributes:
         market = _from_rules(name, settings, tables, buyers, with_forecast)
@@ -123,23 +140,27 @@ def _from_tables(
 
 
 def _read_buyers(
-    tables: dict[str, SheetTable], settings: Settings, options: FileOptions, is_strict: bool
+    tables: dict[str, SheetTable], settings: Settings, options: FileOptions
 ) -> _Buyers:
     edges, listed = tables["edges"], tables["advertisers"]
     side = _read_side(tables, "advertisers", "advertiser", options)
     owned = [OwnedRows(edges.rows, side.of_edge), OwnedRows(listed.rows, side.of_listed)]
-    sales = SalesColumns(owned, side.ids, settings, options, is_strict)
+    sales = SalesColumns(owned, side.ids, settings, options)
     booked, is_booked = sales.limits()
 
     usual_weight = side.numbers["weight"].copy()
     usual_weight[side.of_listed] = _or(usual_weight[side.of_listed], sales.weights(listed.rows))
     own_weight = _or(edges.numbers["weight"], sales.weights(edges.rows))
     weight = _or(own_weight, usual_weight[side.of_edge])
-    mistakes.warn_of_gaps(edges.rows, "weight" if "weight" in edges.rows.cells else "cpm", weight)
+    if np.isnan(weight).any() and "cpm" in edges.rows.cells.keys() | listed.rows.cells.keys():
+        cause = "the row has no price. Give it a cpm, which may be 0"  # a weight of 1 is 1,000
+        raise edges.rows.error(int(np.isnan(weight).argmax()), cause)
+    mistakes.warn_of_gaps(edges.rows, "weight", weight)
     if options.percent is None:
         mistakes.warn_of_percentages(edges.rows, edges.numbers["probability"])
 
     capacity = _or(side.numbers["capacity"], np.where(is_booked, MAX_CAPACITY, np.nan))
+    _check_listed_ids(side, listed.rows, capacity)
     if booked or settings.attributes:
         mistakes.warn_of_left_out(edges.rows.origin, "advertiser", "capacity", side.ids, capacity)
     else:
@@ -150,7 +171,18 @@ def _read_buyers(
         weight=_or(weight, 1),
         probability=_or(edges.numbers["probability"], 1),
         limits=Limits.of(len(side.ids), _or(capacity, 1), **booked),
+        lacks_price=bool(np.isnan(weight).any()),
     )
+
+
+def _check_listed_ids(side: _Side, listed: Rows, capacity: Floats) -> None:
+    """A misspelt id among the advertisers takes its limits away from the one that is meant."""
+    strays = [side.ids[index] for index in np.setdiff1d(side.of_listed, side.of_edge)]
+    others = np.setdiff1d(side.of_edge, side.of_listed)
+    # With no limit of its own, an advertiser has the capacity 1, and gets another warning.
+    unlisted = [side.ids[index] for index in others[~np.isnan(capacity[others])]]
+    refuse_misspelt_ids(listed, strays, unlisted)
+    mistakes.warn_of_stray_limits(listed, strays, unlisted)
 
 
 def _from_edges(
@@ -308,7 +340,7 @@ def read_name_and_settings(path: Path, options: FileOptions = DETECT) -> tuple[s
 def _check_mapped_columns(path: Path, tables: dict[str, SheetTable], options: FileOptions) -> None:
     for field, spelling in options.columns.items():
         is_used = any(field in table.rows.cells for table in tables.values() if table.exists)
-        if field in (*MARKET_FIELDS, *CONTRACT_FIELDS) and field != "type" and not is_used:
+        if spelling and field in SHEET_FIELDS and field != "type" and not is_used:
             raise InputError(f"{path}: no file has the column of --column {field}={spelling}")
 
 
@@ -323,12 +355,11 @@ def _read_side(tables: dict[str, SheetTable], table: str, key: str, options: Fil
     side = _Side(ids, _indices(edges.cells[key], index), places, {})
     for name, values in listed.numbers.items():
         side.numbers[name] = np.full(len(ids), np.nan)
-        side.numbers[name][places] = values
+        np.fmin.at(side.numbers[name], places, values)  # a repeated row may leave it empty
     mistakes.warn_of_odd_ids(edges.origin, key, connected)
     name = _CARRIED_FOR[table]
-    is_required = name in options.columns and name not in listed.rows.cells
     if name in edges.cells:
-        side.is_carried = _take_carried(side, edges, key, name, options, is_required)
+        _take_carried(side, edges, key, name, options)
     return side
 
 
@@ -344,28 +375,18 @@ def _warn_of_defaults(side: _Side, tables: dict[str, SheetTable], table: str, ke
         mistakes.warn_of_no_limit(listed.rows)
 
 
-def _take_carried(
-    side: _Side, edges: Rows, key: str, name: str, options: FileOptions, is_required: bool
-) -> bool:
-    """Fill in a column from the edges, where it is given once or repeated. False if it cannot be.
-
-    A column of that name may mean something else, so it is an error only if the user asked for it.
-    """
-    try:
+def _take_carried(side: _Side, edges: Rows, key: str, name: str, options: FileOptions) -> None:
+    """Fill in a column from the edges, where it is given once or repeated."""
+    with reading_column(name):
         values = read_numbers(edges, [name], options)[name]
         is_given = ~np.isnan(values)
         owners, values = side.of_edge[is_given], values[is_given]
         _distinct_rows(edges.where(is_given.tolist()), (key,), owners, {name: values})
-    except InputError as error:
-        if is_required:
-            raise
-        logger.warning("%s. So the column %s is ignored", error, quoted(edges.titles.get(name)))
-        return False
     carried = np.full(len(side.ids), np.nan)
     carried[owners] = values
     mistakes.warn_of_overruled(edges.origin, name, side.ids, carried, side.numbers[name])
     side.numbers[name] = _or(side.numbers[name], carried)
-    return True
+    side.is_carried = True
 
 
 def _indices(ids: Sequence[str], index: dict[str, int]) -> Ints:

@@ -6,8 +6,8 @@ repeated with the same value.
 
 import logging
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,10 +19,11 @@ from stream_matcher.market.limits import UNLIMITED, Limits
 from stream_matcher.market.model import Settings
 from stream_matcher.market.money import budget_in_units
 from stream_matcher.numerics.arrays import Flags, Floats, Ints
-from stream_matcher.sheets.tables import read_numbers
+from stream_matcher.sheets.slips import reading_column
+from stream_matcher.sheets.tables import CONTRACT_FIELDS, read_numbers
 from stream_matcher.tables.cells.dates import TimeReader
 from stream_matcher.tables.cells.numbers import currency_of, shifted
-from stream_matcher.tables.options import CONTRACT_FIELDS, FileOptions
+from stream_matcher.tables.options import FileOptions
 from stream_matcher.tables.rows import Cell, Rows
 from stream_matcher.tables.text import quoted
 from stream_matcher.times.grammar import DAY_MS, NO_TIME
@@ -30,6 +31,7 @@ from stream_matcher.times.windows import window
 
 _AMOUNTS = ("weight", "cpm", "budget", "total_budget")
 _TOTALS = ("total_capacity", "total_budget")
+_YEAR_2000_MS = 946_684_800_000
 _MOMENT = re.compile(r".*:.*|\d{10,}(\.\d*)?")  # with a time of day, or as an epoch time
 _DATE_AT_MIDNIGHT = re.compile(r".*\d,? (0?0:00(:00(\.0+)?)?|12:00(:00)?\s?AM)", re.IGNORECASE)
 
@@ -58,7 +60,7 @@ class _Column:
 
 
 class SalesColumns:
-    """With `is_strict`, a bad column raises `InputError`. Or else it is ignored with a warning."""
+    """Whatever cannot be read raises `InputError`, with its line."""
 
     def __init__(
         self,
@@ -66,52 +68,35 @@ class SalesColumns:
         advertisers: Sequence[str],
         settings: Settings,
         options: FileOptions,
-        is_strict: bool,
     ) -> None:
         self._tables = tables
         self._advertisers = advertisers
         self._settings = settings
         self._options = options
-        self._is_strict = is_strict
-        self._ignored: set[str] = set()
         self._check_currencies()
 
     def weights(self, rows: Rows) -> Floats:
         """What each row's `cpm` makes of a match, or NaN."""
-        if "cpm" in rows.cells.keys() - self._ignored:
-            with self._unless_bad("cpm"):
-                cpms = read_numbers(rows, ["cpm"], self._options)["cpm"]
-                distinct, which = np.unique(cpms, return_inverse=True)
-                return np.array([shifted(cpm, -3) for cpm in distinct.tolist()])[which]
-        return np.full(len(rows.lines), np.nan)
+        if "cpm" not in rows.cells:
+            return np.full(len(rows.lines), np.nan)
+        with reading_column("cpm"):
+            cpms = read_numbers(rows, ["cpm"], self._options)["cpm"]
+        distinct, which = np.unique(cpms, return_inverse=True)
+        return np.array([shifted(cpm, -3) for cpm in distinct.tolist()])[which]
 
     def limits(self) -> tuple[dict[str, Ints], Flags]:
         """The limits beyond a capacity, as `Limits.of` takes them, and who has one."""
         columns = {field: self._read(field) for field in CONTRACT_FIELDS}
-        with self._unless_bad("start", "end"):
-            self._check_flights(columns["start"], columns["end"])
+        self._check_flights(columns["start"], columns["end"])
         for field in _TOTALS:
-            with self._unless_bad(field):
-                self._check_total(field, columns)
-        if not self._ignored.isdisjoint(("budget", *_TOTALS)):
-            self._ignored |= {"start", "end"}  # a flight alone would take the last limit away
+            self._check_total(field, columns)
         limits = Limits.of(len(self._advertisers), 0, budget=UNLIMITED).columns
         del limits["capacity"]
         has_one = np.zeros(len(self._advertisers), dtype=np.bool_)
-        for field in columns.keys() - self._ignored:
+        for field in columns:
             has_one |= columns[field].is_given
             _fill(limits, field, columns[field].values)
         return limits if has_one.any() else {}, has_one
-
-    @contextmanager
-    def _unless_bad(self, *fields: str) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            if self._is_strict or not self._options.columns.keys().isdisjoint(fields):
-                raise
-            self._ignored.update(fields)
-            logger.warning("%s. So %s is ignored", error, " and ".join(map(repr, fields)))
 
     def _check_currencies(self) -> None:
         first: tuple[str, str] | None = None
@@ -125,24 +110,15 @@ class SalesColumns:
                             f"the {field} {quoted(cell)} is in {currency}, but {first[1]} has "
                             f"{first[0]}. A market has one currency"
                         )
-                        self._refuse_currency(field, rows.error(cells.index(cell), cause))
-                        break
-
-    def _refuse_currency(self, field: str, error: InputError) -> None:
-        if field == "weight" and not self._is_strict:
-            logger.warning("%s", error)
-            return
-        with self._unless_bad(field):
-            raise error
+                        raise rows.error(cells.index(cell), cause)
 
     def _read(self, field: str) -> _Column:
         column = _Column(np.full(len(self._advertisers), np.nan), {})
-        with self._unless_bad(field):
+        with reading_column(field):
             for rows, owners in self._tables:
-                if field in rows.cells.keys() - self._ignored:
+                if field in rows.cells:
                     self._add(column, field, rows, owners)
-            return column
-        return _Column(np.full(len(self._advertisers), np.nan), {})
+        return column
 
     def _add(self, column: _Column, field: str, rows: Rows, owners: Ints) -> None:
         if field in ("start", "end"):
@@ -188,6 +164,13 @@ class SalesColumns:
             if period_ms is None and column.sources:
                 cause = 'needs a period length. Put one in market.toml, such as period = "1d"'
                 raise column.error(field, min(column.sources), cause)
+        # Any number is an epoch time, so a date that has lost a digit would start a flight in 1970.
+        is_early = (start.values > 0) & (start.values < _YEAR_2000_MS)
+        for advertiser in np.flatnonzero(is_early & ~(end.values < _YEAR_2000_MS)).tolist():
+            rows, row = start.sources[advertiser]
+            if self._options.dates != "epoch" and str(rows.cells["start"][row]).isdigit():
+                cause = "falls before 2000. Write it as 2026-03-01, or pass --dates epoch"
+                raise start.error("start", advertiser, cause)
         for advertiser in np.flatnonzero(end.values <= start.values).tolist():
             rows, row = start.sources[advertiser]
             cause = f"is before its start, {quoted(rows.cells['start'][row])}"
@@ -199,7 +182,6 @@ class SalesColumns:
 
     def _check_total(self, field: str, columns: dict[str, _Column]) -> None:
         has_flight = columns["start"].is_given & columns["end"].is_given
-        has_flight &= self._ignored.isdisjoint(("start", "end"))
         is_finite = columns[field].values < (MAX_AMOUNT if "budget" in field else MAX_CAPACITY)
         for advertiser in np.flatnonzero(is_finite & ~has_flight).tolist():
             raise columns[field].error(field, advertiser, "needs a flight: a start and an end")

@@ -19,10 +19,11 @@ from stream_matcher.limits import (
     MAX_LENGTH_MS,
     MAX_LINE_LENGTH,
 )
+from stream_matcher.logs.reading import LOG_FIELDS
 from stream_matcher.market.events import REPLAY_PREFIX
 from stream_matcher.market.model import Settings
+from stream_matcher.sheets.tables import SHEET_FIELDS
 from stream_matcher.tables.columns import closest, plain_name
-from stream_matcher.tables.options import CONTRACT_FIELDS, LOG_FIELDS, MARKET_FIELDS
 from stream_matcher.tables.text import error_at, place, quoted, read_blocks
 from stream_matcher.times.grammar import DAY_MS
 
@@ -108,7 +109,7 @@ def _attributes(value: object) -> tuple[str, ...]:
     ):
         raise InputError(f'{quoted(value)} is not a list of names, such as ["country", "device"]')
     names = [name.strip() for name in names]
-    taken = set(map(plain_name, (*LOG_FIELDS, *MARKET_FIELDS, *CONTRACT_FIELDS)))
+    taken = set(map(plain_name, (*LOG_FIELDS, *SHEET_FIELDS)))
     for name in names:
         if plain_name(name) in taken or len(name) > MAX_ID_LENGTH:
             raise InputError(f"the name {quoted(name)} is taken, or too long")

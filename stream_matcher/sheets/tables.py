@@ -8,6 +8,7 @@ from typing import Any
 
 from stream_matcher.errors import InputError
 from stream_matcher.limits import MAX_AMOUNT, MAX_CAPACITY, MAX_NUMBER
+from stream_matcher.logs.reading import LOG_FIELDS
 from stream_matcher.numerics.arrays import Floats
 from stream_matcher.sheets.folder import TABLE_NAMES
 from stream_matcher.tables.cells.numbers import NumberReader
@@ -15,8 +16,8 @@ from stream_matcher.tables.columns import Wanted, is_position
 from stream_matcher.tables.formats.frames import MemoryTable
 from stream_matcher.tables.formats.sources import open_source, read_rows
 from stream_matcher.tables.formats.workbook import Workbook
-from stream_matcher.tables.options import CONTRACT_FIELDS, FileOptions
-from stream_matcher.tables.rows import Rows, is_id
+from stream_matcher.tables.options import FileOptions
+from stream_matcher.tables.rows import Rows
 
 # Each table's required and optional columns.
 COLUMNS = {
@@ -27,16 +28,18 @@ COLUMNS = {
 }
 # The columns that the edges may carry for another table, so that one sheet is a whole market.
 CARRIED = {"capacity": "advertisers", "rate": "types"}
-# The first release ignored these, in the edges and in the advertisers. So they never stop a file
-# that it could read.
+# The edges and the advertisers may each have these, by which campaigns are sold.
+CONTRACT_FIELDS = ("budget", "total_capacity", "total_budget", "start", "end")
 SALES_FIELDS = ("cpm", *CONTRACT_FIELDS)
+VALUE_FIELDS = ("weight", "probability", "rate", "capacity", "share", *SALES_FIELDS)
+SHEET_FIELDS = ("advertiser", "type", *VALUE_FIELDS)
 
 _NUMBERS: dict[str, dict[str, Any]] = {
     "probability": {"most": 1},
     "capacity": {"most": MAX_CAPACITY, "whole": True, "is_limit": True},
     "total_capacity": {"most": MAX_CAPACITY, "whole": True, "is_limit": True},
-    "budget": {"most": MAX_AMOUNT, "is_budget": True, "is_limit": True},
-    "total_budget": {"most": MAX_AMOUNT, "is_budget": True, "is_limit": True},
+    "budget": {"most": MAX_AMOUNT, "is_money": True, "is_limit": True},
+    "total_budget": {"most": MAX_AMOUNT, "is_money": True, "is_limit": True},
 }
 
 logger = logging.getLogger(__name__)
@@ -49,6 +52,20 @@ class SheetTable:
     rows: Rows
     numbers: dict[str, Floats]  # of its own columns; NaN where left out
     exists: bool
+
+
+def check_columns(options: FileOptions, attributes: tuple[str, ...]) -> None:
+    """Raises `InputError` if `--column` has a field that neither a market nor its log has."""
+    fields = dict.fromkeys((*LOG_FIELDS, *SHEET_FIELDS, *attributes))
+    for name, spelling in options.columns.items():
+        if name not in fields:
+            raise InputError(
+                f"--column {name}={spelling} is not FIELD=NAME with one of {', '.join(fields)}"
+            )
+        if not spelling and (
+            name in ("advertiser", "share") or (name == "type" and not attributes)
+        ):
+            raise InputError(f"--column {name}= names no column, and the {name} cannot be ignored")
 
 
 def read_tables(
@@ -137,9 +154,14 @@ def _wanted(
             continue
         # The mapping of a type is above all for the log, so a market's own column comes first.
         is_for_log = name in ("type", *attributes)
-        spellings[name] = [name, spelling] if is_for_log else [spelling, name]
+        if spelling:
+            spellings[name] = [name, spelling] if is_for_log else [spelling, name]
+        elif name not in required:
+            spellings[name] = []
     tentative = {"edges": (*CARRIED, *SALES_FIELDS), "advertisers": SALES_FIELDS}.get(table, ())
-    return Wanted(required, optional, spellings, tentative, TABLE_NAMES[table], is_market=True)
+    return Wanted(
+        required, optional, spellings, tentative, TABLE_NAMES[table], VALUE_FIELDS, is_by_hand=True
+    )
 
 
 def _whole(batches: Iterator[Rows]) -> Rows:
@@ -158,5 +180,5 @@ def _with_numbers(table: str, rows: Rows, options: FileOptions, exists: bool) ->
     if table == "edges" and not rows.lines:
         raise InputError(f"{rows.origin}: the market has no edges")
     required, optional = COLUMNS[table]
-    names = [name for name in (*required, *optional) if not is_id(name)]
+    names = [name for name in (*required, *optional) if name in VALUE_FIELDS]
     return SheetTable(rows, read_numbers(rows, names, options), exists)

@@ -15,10 +15,10 @@ from stream_matcher.market.model import Market
 from stream_matcher.market.money import UNITS_PER_CURRENCY
 from stream_matcher.market.targeting import Targeting
 from stream_matcher.numerics.arrays import Floats, Ints
+from stream_matcher.sheets.folder import HISTORY_FILE
 from stream_matcher.sheets.settings_file import format_settings
 from stream_matcher.tables.cells.ids import escape
 from stream_matcher.tables.cells.numbers import shifted
-from stream_matcher.tables.options import HISTORY_FILE
 from stream_matcher.tables.output import csv_bytes, replacing
 from stream_matcher.times.grammar import DAY_MS, format_time
 from stream_matcher.times.windows import window

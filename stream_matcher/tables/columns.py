@@ -1,35 +1,27 @@
-"""Finds the fields that a reader wants among the columns that a file has.
+"""Finds the fields that a reader wants among a table's columns, and makes them from those.
 
-A column that only looks meant for a field gets a warning, and is never taken for it.
+Values become fields by the mapping that Kafka's records go through. A column that only looks meant
+for a field gets a warning, and is never taken for it.
 """
 
 import logging
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
-from typing import Literal
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
-from stream_matcher.tables.rows import Rows
-from stream_matcher.tables.text import quoted, several
+from stream_matcher.limits import MAX_ID_LENGTH
+from stream_matcher.tables.cells.values import join as join_names
+from stream_matcher.tables.cells.values import join_time, read_name
+from stream_matcher.tables.options import FileOptions
+from stream_matcher.tables.rows import Cell, Percent, Rows
+from stream_matcher.tables.text import Origin, quoted, several
 
 _POSITION = re.compile(r"[0-9]{1,9}")
-
-# Words that reports and ad servers have in the title of such a column.
-_WORDS = {
-    "weight": "bid price value cpm ecpm cpc cpa revenue payout",
-    "probability": "p prob ctr cvr chance clickthrough",
-    "capacity": "cap goal limit quota booked",
-    "budget": "spend",
-    "start": "startdate begin",
-    "end": "enddate",
-    "rate": "forecast volume traffic arrivals inventory avails impressions",
-    "time": "ts date datetime timestamp",
-    "count": "count cnt n impressions impr imps views pageviews requests hits volume quantity qty",
-}
 _NOT_AMOUNTS = {"id", "name", "type", "time", "date"}
-_HAVE_MANY_NEIGHBOURS = ("rate", "count", "id")  # `date` and `country` are no slips for these
 
 logger = logging.getLogger(__name__)
 
@@ -40,13 +32,15 @@ class Wanted:
 
     required: tuple[str, ...]
     optional: tuple[str, ...] = ()
-    # The spellings to try for a field, in order. By default there is one: its own name.
+    # The spellings to try for a field, in order. By default there is one: its own name. With none,
+    # the column of that name is ignored on purpose.
     spellings: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    # Optional fields that take only a column which no other field has, and never stop a file.
-    tentative: tuple[str, ...] = ()
+    tentative: tuple[str, ...] = ()  # optional, and take no column that another field has
     sheets: tuple[str, ...] = ()  # what a workbook may call the table
-    # One command reads a market and a log, so an option may be meant for the log alone.
-    is_market: bool = False
+    values: tuple[str, ...] = ()  # numbers and times. Any other field is an id, and matches exactly
+    # People keep such a table by hand. It is small, is never JSON, and has its columns in a usual
+    # order. It is read along with a larger one, for which an option may be meant.
+    is_by_hand: bool = False
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -93,6 +87,21 @@ class Wanted:
                     break
         return found
 
+    def opening(
+        self,
+        origin: Origin,
+        names: Sequence[str],
+        places: Mapping[str, list[int]],
+        delimiter: str | None = None,
+    ) -> Rows:
+        """A table's first batch. It has no rows, and shows which of the `names` each field has."""
+        used = {index for indices in places.values() for index in indices}
+        ignored = {plain_name(name) for name, ways in self.spellings.items() if not ways}
+        titles = {name: "+".join(names[n] for n in places[name]) for name in places if names}
+        others = (name for index, name in enumerate(names) if name and index not in used)
+        unused = [name for name in others if plain_name(name) not in ignored]
+        return Rows(origin, (), {name: [] for name in places}, delimiter, titles, unused)
+
     def describe_missing(self, found: Iterable[str], names: Sequence[str]) -> str | None:
         """What to tell the user, if a required field is not among those that were found."""
         missing = next((name for name in self.required if name not in found), None)
@@ -124,12 +133,101 @@ def closest(name: str, known: Iterable[str]) -> str | None:
     return next(iter(get_close_matches(name.casefold(), list(known), n=1, cutoff=0.75)), None)
 
 
-def warn_of_lookalikes(opening: Rows, fields: Iterable[str]) -> list[str]:
+def make_column(
+    rows: Rows, name: str, parts: list[list[Any]], wanted: Wanted, options: FileOptions
+) -> list[Any]:
+    """One field of `rows`, from one column or several. Raises `InputError`, with the line."""
+    is_id = name not in wanted.values
+    if len(parts) > 1:
+        return _joined(rows, name, parts, is_id, options)
+    (values,) = parts
+    if is_id:
+        return values if _are_names(values) else _each(rows, name, values, read_name)
+    return values if _are_ascii(values) else _each(rows, name, values, _cell)
+
+
+def _joined(
+    rows: Rows, name: str, parts: list[list[Any]], is_id: bool, options: FileOptions
+) -> list[Any]:
+    is_time = name == "time" and not options.date_pattern  # a pattern says what the parts are
+
+    def join(values: Iterable[Any]) -> str | None:
+        if is_id:
+            return read_name(join_names(values, options.type_separator))
+        return (join_time(values) if is_time else join_names(values, " ")) or ""
+
+    combinations = list(zip(*parts, strict=True))
+    if not all(map(_are_ascii, parts)):
+        return _each(rows, name, combinations, join)
+    # Rows repeat a few combinations, so each is joined once.
+    return _each(rows, name, combinations, partial(_remembered, join, {}))
+
+
+def _remembered(read: Callable[[Any], Any], known: dict[Any, Any], value: Any) -> Any:
+    return known[value] if value in known else known.setdefault(value, read(value))
+
+
+def _each(rows: Rows, name: str, values: list[Any], read: Callable[[Any], Any]) -> list[Any]:
+    column: list[Any] = []
+    try:
+        column.extend(map(read, values))
+    except ValueError as error:
+        raise rows.error(len(column), f"the {name} {quoted(values[len(column)])} {error}") from None
+    return column
+
+
+def _cell(value: Any) -> Cell:
+    """Text or a number. What it means is left to the readers of times and of numbers."""
+    if value is None:
+        return ""
+    if type(value) in (str, int, float, Percent):
+        return value  # type: ignore[no-any-return]
+    if type(value) is bytes:
+        return value.decode(errors="replace")
+    raise ValueError("is not text or a number")
+
+
+def _are_ascii(values: list[Any]) -> bool:
+    try:
+        return "".join(values).isascii()
+    except TypeError:
+        return False
+
+
+def _are_names(values: list[Any]) -> bool:
+    """Whether the mapping would give each back as it is, which is the usual case."""
+    try:
+        "".join(values).encode()
+    except (TypeError, UnicodeError):
+        return False
+    return max(map(len, values), default=0) <= MAX_ID_LENGTH
+
+
+class Lookalike(NamedTuple):
+    """How to know a column that may be meant for a field, besides by a title that starts so."""
+
+    words: str = ""  # that exports have in the title of such a column
+    has_slips: bool = True  # false where other words are too near, as `country` is to `count`
+
+    def fits(self, title: str, field: str) -> bool:
+        words, known = words_of(title), self.words.split()
+        if words[:1] in ([field], [f"{field}s"]) or plain_name(title) in known:
+            return True
+        if field != "time" and _NOT_AMOUNTS.intersection(words):
+            return False
+        if known and any(word in (field, *known) for word in words if len(word) > 1):
+            return True
+        return self.has_slips and bool(closest(plain_name(title[:200]), [field]))
+
+
+def warn_of_lookalikes(
+    opening: Rows, fields: Iterable[str], lookalikes: Mapping[str, Lookalike]
+) -> list[str]:
     """Warn of each unused column that may be one of these fields. Returns the columns named."""
-    missing = [field for field in fields if field not in opening.cells]
     named = []
-    for name in missing:
-        titles = [t for t in opening.unused if t not in named and _looks_like(t, name)]
+    for name in (name for name in fields if name not in opening.cells):
+        fits = lookalikes.get(name, Lookalike()).fits
+        titles = [title for title in opening.unused if title not in named and fits(title, name)]
         if titles:
             verb = "columns %s are" if titles[1:] else "column %s is"
             logger.warning(
@@ -151,18 +249,11 @@ def column_option(field: str, title: str) -> str:
     return f'--column "{pair}"' if is_plain else f"--column {quoted(pair)}"
 
 
+def how_to_ignore(field: str) -> str:
+    return f"If the column means something else, rename it or pass --column {field}="
+
+
 def words_of(title: str) -> list[str]:
     """The words of `Avg. CPC (USD)` or `dailyGoal`, in lower case and without those in brackets."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|ID)|\([^(]*\)", " ", title[:200])
     return re.findall(r"[^\W\d_]+", spaced.casefold())
-
-
-def _looks_like(title: str, field: str) -> bool:
-    words, known = words_of(title), _WORDS.get(field, "").split()
-    if words[:1] in ([field], [f"{field}s"]) or plain_name(title) in known:
-        return True
-    if field != "time" and _NOT_AMOUNTS.intersection(words):
-        return False
-    if any(word in (field, *known) for word in words if field in _WORDS and len(word) > 1):
-        return True
-    return field not in _HAVE_MANY_NEIGHBOURS and bool(closest(plain_name(title[:200]), [field]))

@@ -2,18 +2,13 @@
 
 import codecs
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Literal
 
 from stream_matcher.errors import InputError
 
-MARKET_FILES = ("edges.csv", "types.csv", "advertisers.csv", "profile.csv", "market.toml")
-HISTORY_FILE = "history.csv.gz"
-MARKET_FIELDS = ("advertiser", "type", "weight", "cpm", "probability", "rate", "capacity", "share")
-CONTRACT_FIELDS = ("budget", "total_capacity", "total_budget", "start", "end")
-LOG_FIELDS = ("type", "id", "time", "period", "market", "count")
 DATE_STYLES = ("dmy", "mdy", "epoch", "spreadsheet")
 
 # Those of C's `strptime` that Python's lacks.
@@ -28,7 +23,7 @@ class FileOptions:
     delimiter: str | None = None
     decimal: Literal[".", ","] | None = None
     dates: str | None = None  # one of `DATE_STYLES`, or a pattern for `strptime`
-    # A field's column, by its name or its position from 1. "+" joins several columns.
+    # A field's column, by its name or its position from 1. "+" joins several, and "" is none.
     columns: Mapping[str, str] = field(default_factory=dict)
     type_separator: str = "/"
     log_market: str | None = None  # the market to take from a log that has several
@@ -49,14 +44,10 @@ class FileOptions:
                 "with a year, such as %y%m%d%H"
             )
 
-    def check_columns(self, attributes: tuple[str, ...]) -> None:
-        """Raises `InputError` for a field that neither we nor the market's attributes have."""
-        fields = dict.fromkeys((*LOG_FIELDS, *MARKET_FIELDS, *CONTRACT_FIELDS, *attributes))
-        for name, spelling in self.columns.items():
-            if name not in fields or not spelling:
-                raise InputError(
-                    f"--column {name}={spelling} is not FIELD=NAME with one of {', '.join(fields)}"
-                )
+    def spellings(self, fields: Collection[str]) -> dict[str, list[str]]:
+        """The column of each of these fields that is mapped, or none if it is to be ignored."""
+        mapped = ((name, spelling) for name, spelling in self.columns.items() if name in fields)
+        return {name: [spelling] if spelling else [] for name, spelling in mapped}
 
     @property
     def date_pattern(self) -> str:

@@ -38,7 +38,7 @@ _NOT_TEXT = {
     b"\xfd7zXZ": "compressed with xz: unpack it, or use gzip",
     b"BZh91AY": "compressed with bzip2: unpack it, or use gzip",
     _GZIP: "gzipped twice: unpack it once",
-    b"stream-matcher plan ": "a plan, where a market's file or a log is needed",
+    b"stream-matcher plan ": "a plan, where a table is needed",
 }
 # Western words have an accent here and there. Whole words of them mean another script.
 _OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{4}")
@@ -71,7 +71,7 @@ def line_name(origin: Origin, line: int) -> str:
 
 
 def place(origin: Origin, line: int) -> str:
-    """Where a message points to, such as `edges.csv, line 4`."""
+    """Where a message points to, such as `prices.csv, line 4`."""
     return f"{origin}, {line_name(origin, line)}"
 
 

@@ -193,3 +193,17 @@ def test_a_small_file_that_unpacks_to_a_huge_one_is_refused(run, tmp_path):
     for log in "parquet", "workbook":
         with pytest.raises(InputError, match="unpack"):
             run("replay", "shop", log, "--policy=greedy", **DAILY)
+
+
+@pytest.mark.parametrize("column", ["tpye=slot", "count"])
+def test_a_mistyped_column_option_is_refused_beside_a_stored_plan(run, column):
+    run(
+        "plan",
+        "edges.csv",
+        "--out",
+        "a.plan",
+        edges_csv="advertiser,type\na,t\n",
+        log_csv="type\nt\n",
+    )
+    result = CliRunner().invoke(cli, ["replay", "a.plan", "log.csv", "--column", column])
+    assert "is not FIELD=NAME" in f"{result.output}{result.exception}"

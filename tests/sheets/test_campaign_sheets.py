@@ -100,17 +100,17 @@ def test_a_mistake_in_a_sheet_gets_its_line_and_cause(columns, rows, message):
         sheet_market(edges_with(columns, rows), **PLAIN)
 
 
-@pytest.mark.parametrize(("columns", "rows", "message"), MISTAKES)
-def test_a_file_that_the_first_release_planned_still_plans(
-    tmp_path, caplog, columns, rows, message
-):
-    folder = write_folder(
-        tmp_path / "m", edges_csv=edges_with(columns, rows), market_toml='period="1d"'
-    )
-    market = Market.read(folder)
-    assert market.limits.table.tolist() == [[1]]
-    with pytest.raises(InputError, match=message + ".* is ignored"):
-        raise InputError(caplog.text)
+@pytest.mark.parametrize(("columns", "rows", "message"), [m for m in MISTAKES if m[1] != ["soon"]])
+def test_the_same_mistake_is_refused_in_plain_edges(tmp_path, columns, rows, message):
+    edges = edges_with(columns, rows)
+    with pytest.raises(InputError, match=message):
+        Market.read(write_folder(tmp_path / "m", edges_csv=edges, market_toml='period="1d"'))
+
+
+def test_of_two_rules_that_fit_the_one_that_earns_more_counts():
+    sheet = "advertiser,country,device,weight,probability\na,US,,2,0.1\na,,mobile,1,0.9\n"
+    market = sheet_market(sheet, rates="type,rate\nUS/mobile,1\n")
+    assert (market.weight.tolist(), market.probability.tolist()) == ([1], [0.9])
 
 
 def test_a_flight_needs_a_period_length():

@@ -20,6 +20,12 @@ _CURRENCY = r"(?:[$€£¥₹]|USD|EUR|GBP|CHF)"
 _SIGNS = {"USD": "$", "EUR": "€", "GBP": "£"}
 _DECORATED = re.compile(rf"'?([-+]?) ?{_CURRENCY}? ?(.*?) ?(?:{_CURRENCY}|(%))?", re.DOTALL)
 _NO_LIMIT = re.compile(r"unlimited|no[ _-]?(limit|cap)|uncapped|inf(inite|inity)?|∞", re.IGNORECASE)
+# A digit, a number in words, or what a spreadsheet shows for a formula that has failed.
+_MEANT_FOR_VALUE = re.compile(
+    r"\d|^#\S+[!?]$|^#N/A$|^#+$|^=|\b(zero|one|two|three|four|five|six|seven|eight|nine|ten"
+    r"|(twen|thir|for|fif|six|seven|eigh|nine)ty|hundred|thousand|million)\b",
+    re.IGNORECASE,
+)
 _GROUP_MARKS = {".": ", '’", ",": ". '’"}  # by decimal mark
 _PATTERNS = {
     mark: re.compile(
@@ -45,6 +51,14 @@ def parse_number(cell: str, decimal: str) -> float | None:
     # Shifting the exponent keeps 97.1% the very same float as 0.971.
     shift = int(exponent or 0) - 2 * bool(decorated[3])
     return float(f"{sign}{re.sub(r'[^0-9]', '', whole)}.{fraction}0e{shift}")
+
+
+def has_values(cells: Iterable[Cell]) -> bool:
+    """Whether any cell looks meant for a number or a date, as `5O` does and `high` does not."""
+    return any(
+        not isinstance(cell, str) or _MEANT_FOR_VALUE.search(cell) or _is_no_limit(cell)
+        for cell in set(cells)
+    )
 
 
 def currency_of(cell: Cell) -> str | None:
@@ -89,13 +103,13 @@ class NumberReader:
         *,
         most: float,
         whole: bool = False,
-        is_budget: bool = False,
+        is_money: bool = False,
         is_limit: bool = False,
         percent: bool = False,
     ) -> Floats:
         """A column's values, each from 0 to `most`. An empty cell or an absent column is NaN.
 
-        `whole` is for counts. In those and in a budget, `1,200` is twelve hundred unless the file
+        `whole` is for counts. In those and in money, `1,200` is twelve hundred unless the file
         shows otherwise. In a limit, words such as `Unlimited` stand for `most`. `percent`
         divides each value that has no % sign of its own by 100. Raises `InputError`, with the
         line, for any other cell.
@@ -104,7 +118,7 @@ class NumberReader:
         if cells is None:
             return np.full(len(self._rows.lines), np.nan)
         is_text = self._texts[name] is cells
-        is_large = whole or is_budget
+        is_large = whole or is_money
         values = self._plain_values(cells) if is_text else None
         if values is None:
             distinct = {
@@ -125,7 +139,7 @@ class NumberReader:
         self._refuse(name, (np.floor(values) < values) & whole, "is not a whole number")
         if is_large and not self._is_mark_given:
             self._warn_of_thousands(name, values)
-        return values + 0.0  # -0.0 would give the same market another hash
+        return values + 0.0  # -0.0 would give the same table another hash
 
     def _warn_of_thousands(self, name: str, values: Floats) -> None:
         """`1.000` is a whole number with either mark, and `1.200 €` an amount."""

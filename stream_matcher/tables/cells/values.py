@@ -59,7 +59,7 @@ def _child(parent: Any, step: str) -> Any:
 
 
 def read_name(value: Any) -> str | None:
-    """An id, a type or a market: text, or a whole number, which stands for its digits."""
+    """An id or another name: text, or a whole number, which stands for its digits."""
     if value is None:
         return None
     if type(value) is float and value.is_integer() and abs(value) < _EXACT_FLOAT_BELOW:
@@ -99,7 +99,7 @@ def read_real(value: Any) -> float | None:
 
 
 def read_time(value: Any) -> str | float | None:
-    """A time as text or as a number. It takes the market's timezone to say which moment it is."""
+    """A time as text or as a number. It takes a timezone to say which moment it is."""
     refusal = "is not ISO 8601 or an epoch time"
     if type(value) not in (int, float):
         text = None if value is None else _text(value, refusal)

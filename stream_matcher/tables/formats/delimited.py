@@ -7,7 +7,7 @@ from itertools import accumulate, chain, islice
 from pathlib import Path
 
 from stream_matcher.errors import InputError
-from stream_matcher.limits import MAX_LINE_LENGTH, MAX_TITLE_LINES
+from stream_matcher.limits import MAX_FIELD_LENGTH, MAX_LINE_LENGTH, MAX_TITLE_LINES
 from stream_matcher.tables.columns import Wanted
 from stream_matcher.tables.formats.layout import ONE_COLUMN, Line, Table, find_header
 from stream_matcher.tables.options import FileOptions
@@ -23,7 +23,7 @@ from stream_matcher.tables.text import (
 
 _DELIMITER_HINT = re.compile(r'"?sep=([^"\r\n])"?\s*', re.IGNORECASE)  # Excel's
 _SPACE_AFTER_QUOTES = re.compile(r'("(?:[^"]|"")*+") *')
-_AS_CSV = "Write it as CSV, under the header advertiser,type,weight"
+_AS_CSV = "Write it as CSV, under the header {header}"
 _OTHER_FORMATS = {
     r"%%MatrixMarket": f"a MatrixMarket file. {_AS_CSV}: an entry's row, column and value",
     r"(c\b.*\n)*+p (edge|col|asn|min|max|sp) \d": f"a DIMACS graph. {_AS_CSV}",
@@ -53,7 +53,7 @@ def read_delimited(
     try:
         header = find_header(path, split_top, delimiter, wanted, options.no_header)
     except InputError:
-        _refuse_other_format(path, text.lstrip()[:4096])
+        _refuse_other_format(path, text.lstrip()[:4096], wanted)
         raise
     table = Table(path, header, wanted, options)
     yield table.opening()
@@ -69,10 +69,11 @@ def _split_line(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _refuse_other_format(path: Path, opening: str) -> None:
+def _refuse_other_format(path: Path, opening: str, wanted: Wanted) -> None:
     for pattern, what in _OTHER_FORMATS.items():
         if re.match(pattern, opening, re.IGNORECASE):
-            raise InputError(f"{path}: this is {what}") from None
+            header = ",".join(wanted.fields[:3])
+            raise InputError(f"{path}: this is {what.format(header=header)}") from None
 
 
 def _parse(path: Path, blocks: Blocks, delimiter: str, table: Table) -> Iterator[Rows]:
@@ -112,7 +113,7 @@ def _split_plainly(text: str, delimiter: str) -> list[list[str]] | None:
     text = text.replace("\r\n", "\n") if "\r" in text else text
     if delimiter == " " or not text.endswith("\n") or any(mark in text for mark in '"#`\r\0'):
         return None
-    half_limit = csv.field_size_limit() // 2
+    half_limit = MAX_FIELD_LENGTH // 2
     if any("\n" not in text[at : at + half_limit] for at in range(0, len(text), half_limit)):
         return None
     # Each line's end becomes a cell, so that a line of another width shows.
@@ -135,5 +136,5 @@ def _split_records(lines: list[str], delimiter: str) -> tuple[list[list[str]], s
 
 def _explain(failure: str, text: str) -> str:
     if "field limit" in failure:
-        return f"a field has over {csv.field_size_limit():,} characters, or a quote is not closed"
+        return f"a field has over {MAX_FIELD_LENGTH:,} characters, or a quote is not closed"
     return f'a quote is out of place in {quoted(text)}: inside quotes, write it as ""'

@@ -61,7 +61,7 @@ class MemoryTable:
         if self._columns is not None:
             names = list(map(str, self._columns))
             batches = self._frame_batches(names, wanted)
-        elif wanted.is_market:  # a small table, whose opening must show all of its columns
+        elif wanted.is_by_hand:  # its opening must show all of its columns
             batches = iter(whole := list(self._dict_batches()))
             records = chain.from_iterable(records for _, records in whole)
             names = list(dict.fromkeys(chain.from_iterable(records)))
@@ -108,7 +108,7 @@ def _frame_values(frame: Any, index: int, start: int, stop: int) -> list[Any]:
 
 def _cell(value: Any) -> Any:
     """Blank text is an empty cell, as `csv.DictReader` and `fillna("")` mean it."""
-    value = value if type(value) in (str, int) else _as_in_json(value)
+    value = value if type(value) in (str, int) else as_in_json(value)
     return None if type(value) is str and not value.strip() else value
 
 
@@ -173,10 +173,10 @@ def _arrow_values(column: Any) -> list[Any]:
     elif pa.types.is_float32(kind):  # by way of text, 0.85 does not become 0.8500000238
         column = column.cast(pa.string()).cast(pa.float64())
     values: list[Any] = column.to_pylist(maps_as_pydicts="lossy" if kind.num_fields else None)
-    return values if set(map(type, values)) <= {str, int} else list(map(_as_in_json, values))
+    return values if set(map(type, values)) <= {str, int} else list(map(as_in_json, values))
 
 
-def _as_in_json(value: Any) -> Any:
+def as_in_json(value: Any) -> Any:
     """Any value in the few types that the readers know. Each spelling of "missing" is None."""
     match value:
         case None | bool() | bytes():
@@ -194,11 +194,11 @@ def _as_in_json(value: Any) -> Any:
         case float() | np.floating() | Decimal():  # by way of text, for the sake of 32 bits
             return None if "nan" in (text := str(value).lower()) else float(text)
         case Mapping():
-            return {str(key): _as_in_json(inner) for key, inner in value.items()}
+            return {str(key): as_in_json(inner) for key, inner in value.items()}
         case list() | tuple():
-            return list(map(_as_in_json, value))
+            return list(map(as_in_json, value))
         case np.ndarray():
-            return _as_in_json(list(value) if value.ndim else value[()])
+            return as_in_json(list(value) if value.ndim else value[()])
         case _ if type(value).__name__ in _MISSING_TYPES:
             return None
         case datetime():  # spelt as exports do, since pandas adds a midnight to every date

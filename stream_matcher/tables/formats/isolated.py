@@ -15,6 +15,14 @@ from pathlib import Path
 from typing import Any
 
 from stream_matcher.errors import InputError
+from stream_matcher.limits import (
+    READER_CPU_S,
+    READER_CPU_S_PER_MIB,
+    READER_MEMORY_BYTES,
+    READER_MEMORY_FACTOR,
+    READER_OUTPUT_BYTES,
+    READER_OUTPUT_FACTOR,
+)
 
 _MIB = 2**20
 _LENGTH_BYTES = 8
@@ -30,11 +38,10 @@ class _Allowance:
 
     @classmethod
     def for_size(cls, size: int) -> "_Allowance":
-        """Each leaves room for any small file, and grows with the size of a large one."""
         return cls(
-            memory_bytes=768 * _MIB + 50 * size,
-            cpu_s=60 + 10 * size // _MIB,
-            output_bytes=max(64 * _MIB, 1000 * size),
+            memory_bytes=READER_MEMORY_BYTES + READER_MEMORY_FACTOR * size,
+            cpu_s=READER_CPU_S + READER_CPU_S_PER_MIB * size // _MIB,
+            output_bytes=max(READER_OUTPUT_BYTES, READER_OUTPUT_FACTOR * size),
         )
 
 

@@ -15,9 +15,9 @@ from statistics import mode
 from typing import Any, NamedTuple
 
 from stream_matcher.tables.cells.ids import is_total, unescape
-from stream_matcher.tables.columns import Wanted, plain_name
+from stream_matcher.tables.columns import Wanted, make_column, plain_name
 from stream_matcher.tables.options import FileOptions
-from stream_matcher.tables.rows import Cell, Rows, is_id, make_column
+from stream_matcher.tables.rows import Cell, Rows
 from stream_matcher.tables.text import FENCE_ADVICE, Grid, Origin, error_at, place, quoted
 
 Records = list[list[str]]
@@ -60,12 +60,12 @@ def find_header(
     """The header of a table. Raises `InputError` if it lacks a required field."""
     is_text = not isinstance(origin, Grid)
     header = _by_names(split, delimiter, wanted)
-    if delimiter and wanted.is_market and len(header.names) == 1:
+    if delimiter and wanted.is_by_hand and len(header.names) == 1:
         detected = _by_names(split, None, wanted)
         if _named(detected, wanted) > _named(header, wanted):
             header = detected
     is_named = not _named(header, wanted).isdisjoint(wanted.required)
-    if no_header and not (is_named and wanted.is_market):
+    if no_header and not (is_named and wanted.is_by_hand):
         header = _by_shape(origin, split, delimiter, wanted, no_header=True)
     elif wanted.positions(wanted.required) and not is_named:
         header = _by_shape(origin, split, delimiter, wanted, no_header=False)
@@ -76,7 +76,7 @@ def find_header(
             cause += ". If those are several, pass the --delimiter"
         advice = "" if no_header or is_named else ". If the file has no header, pass --no-header"
         raise error_at(origin, header.line, cause + advice)
-    if len(header.names) == 1 and not delimiter and not is_id(wanted.fields[0]):
+    if len(header.names) == 1 and not delimiter and wanted.fields[0] in wanted.values:
         header = replace(header, delimiter=ONE_COLUMN)
     return header if is_text else replace(header, delimiter=None)
 
@@ -138,11 +138,11 @@ def _by_shape(
 
 
 def _made_up_names(width: int, wanted: Wanted) -> list[str]:
-    """Positions. Where none is given, the columns of a market's table are in the usual order."""
+    """Positions. Where none is given, a table kept by hand has its usual order."""
     names: tuple[str, ...] = ()
-    if not wanted.positions(wanted.fields) and wanted.is_market:
+    if not wanted.positions(wanted.fields) and wanted.is_by_hand:
         names = (*wanted.required, *wanted.optional)
-    elif not wanted.positions(wanted.required) and (wanted.is_market or width == 1):
+    elif not wanted.positions(wanted.required) and (wanted.is_by_hand or width == 1):
         names = wanted.required
     return [*names[:width], *(str(index + 1) for index in range(len(names), width))]
 
@@ -194,7 +194,7 @@ class Table:
         self._origin = origin
         self._header = header
         self._options = options
-        self._required = wanted.required
+        self._wanted = wanted
         self._places = _places(origin, header, wanted)
         self._needed = 1 + max(map(max, self._places.values()), default=0)
         self._has_warned: set[str] = set()
@@ -202,7 +202,7 @@ class Table:
     def opening(self) -> Rows:
         """A batch with no rows, which shows the table's columns."""
         names = [] if self._header.is_made_up else self._header.names
-        return Rows.opening(self._origin, names, self._places, self._header.delimiter)
+        return self._wanted.opening(self._origin, names, self._places, self._header.delimiter)
 
     def rows(
         self,
@@ -217,7 +217,7 @@ class Table:
             lines = [lines[row] for row in kept]
 
         def column(name: str, index: int) -> list[Any]:
-            if typed and not is_id(name):
+            if typed and name in self._wanted.values:
                 return [typed[line][index] for line in lines]
             return list(map(str.strip, map(itemgetter(index), records)))
 
@@ -237,13 +237,13 @@ class Table:
     def _fields(self, lines: Sequence[int], column: Callable[[str, int], list[Any]]) -> Rows:
         rows = Rows(self._origin, lines, {}, self._header.delimiter)
         for name, indices in self._places.items():
-            parts = [column(name, index) for index in indices]
-            parts = list(map(_ids if is_id(name) else list, parts))
-            rows.cells[name] = make_column(rows, name, parts, self._options)
+            as_cells = list if name in self._wanted.values else _ids
+            parts = [as_cells(column(name, index)) for index in indices]
+            rows.cells[name] = make_column(rows, name, parts, self._wanted, self._options)
         return rows
 
     def _has_required(self, rows: Rows) -> bool:
-        return all(all(rows.cells[name]) for name in self._required)
+        return all(all(rows.cells[name]) for name in self._wanted.required)
 
     def _is_regular(self, records: Records) -> bool:
         """Whether all are plainly data, with as many cells as the header has."""
@@ -289,7 +289,7 @@ class Table:
         if self._has_required(rows):
             return rows
         is_kept = [
-            all(rows.cells[name][row] not in (None, "") for name in self._required)
+            all(rows.cells[name][row] not in (None, "") for name in self._wanted.required)
             or not is_total(next(filter(str.strip, record)))
             for row, record in enumerate(records)
         ]
@@ -311,11 +311,8 @@ def _places(origin: Origin, header: Header, wanted: Wanted) -> dict[str, list[in
     for field, indices in by_name.items():
         for index in indices if places.get(field) == indices else ():
             is_exact = names.count(names[index]) == 1 and names[index].islower()
-            if plain_names.count(plain_names[index]) == 1 or is_exact:
-                continue
-            if field not in wanted.tentative:
+            if plain_names.count(plain_names[index]) > 1 and not is_exact:
                 raise error_at(origin, header.line, f"two columns are named {quoted(names[index])}")
-            places.pop(field, None)
     return places
 
 

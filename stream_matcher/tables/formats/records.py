@@ -11,9 +11,9 @@ import msgspec
 
 from stream_matcher.errors import InputError
 from stream_matcher.tables.cells.values import Fields, find_all
-from stream_matcher.tables.columns import Wanted
+from stream_matcher.tables.columns import Wanted, make_column
 from stream_matcher.tables.options import FileOptions
-from stream_matcher.tables.rows import Rows, make_column
+from stream_matcher.tables.rows import Rows
 from stream_matcher.tables.text import (
     FENCE_ADVICE,
     Blocks,
@@ -52,7 +52,7 @@ def read_records(
     places = wanted.find(names, digits="either" if columns else "name")
     if cause := wanted.describe_missing(places, names):
         raise InputError(f"{place(origin, first[0][0]) if first[0] else origin}: {cause}")
-    yield Rows.opening(origin, names, places)
+    yield wanted.opening(origin, names, places)
     paths = {field: [names[index] for index in indices] for field, indices in places.items()}
     for lines, records in chain([first], batches):
         if not columns:  # with no schema, a field may first appear anywhere
@@ -62,7 +62,7 @@ def read_records(
         rows = Rows(origin, lines, {})
         for field, parts in paths.items():
             values = [find_all(records, path) for path in parts]
-            rows.cells[field] = make_column(rows, field, values, options)
+            rows.cells[field] = make_column(rows, field, values, wanted, options)
         yield rows
 
 
@@ -120,5 +120,5 @@ def _parse_line(path: Path, number: int, line: str) -> Fields:
     if line.startswith("```"):
         cause = f"this is {FENCE_ADVICE}"
     elif line.startswith("[") or line == "{":
-        cause += ". A log has one object on each line, as `jq -c` writes them"
+        cause += ". Put one object on each line, as `jq -c` writes them"
     raise error_at(path, number, cause)

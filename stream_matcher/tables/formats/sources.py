@@ -28,7 +28,7 @@ _SIGNATURES: dict[bytes, type[Workbook | ParquetFile]] = {
 
 class TableSource(Protocol):
     def read(self, wanted: Wanted, options: FileOptions) -> Iterator[Rows]:
-        """Yield `Rows.opening`, and then the rows in batches. Raises `InputError`."""
+        """Yield `Wanted.opening`, and then the rows in batches. Raises `InputError`."""
 
 
 @contextmanager
@@ -69,7 +69,7 @@ class _Text:
         if first is None:
             raise InputError(f"{self.path}: the file is empty")
         blocks = chain([first], rest)
-        if not wanted.is_market and is_json(first[1]):
+        if not wanted.is_by_hand and is_json(first[1]):
             return read_records(self.path, parse_json_lines(self.path, blocks), wanted, options)
         return read_delimited(self.path, blocks, wanted, options)
 

@@ -29,6 +29,7 @@ _BATCH_CELLS = 2**15
 _BUILT_IN_PERCENT_FORMATS = {"9", "10"}
 _LITERAL_IN_FORMAT = re.compile(r'"[^"]*"|[\\_*].')
 _ERROR = "#ERROR!"
+_UNSAVED = "=a formula with no saved value"  # as programs write them. It must not pass for empty
 
 logger = logging.getLogger(__name__)
 
@@ -53,7 +54,7 @@ class Workbook:
         ]
 
     def warn_of_lookalike(self, name: str) -> None:
-        """Warn of a sheet that may be meant for the table of this name, which the market lacks."""
+        """Warn of a sheet that may be meant for the table of this name, which is missing."""
         if self._visible[1:] and (
             sheet := next((s for s in self.sheets if closest(s, [name])), "")
         ):
@@ -72,7 +73,8 @@ class Workbook:
         width = len(header.names)  # what stands beside the table is a note
         for batch in chain([[row for row in top if row[0] >= header.first_row]], _cut(rows)):
             typed = {line: cells[:width] + [""] * (width - len(cells)) for line, cells in batch}
-            yield table.rows(list(typed), [list(map(str, row)) for row in typed.values()], typed)
+            texts = [["" if c == _UNSAVED else str(c) for c in row] for row in typed.values()]
+            yield table.rows(list(typed), texts, typed)
 
     def _choose_sheet(self, wanted: Wanted, chosen: str | None) -> str:
         if chosen is not None and (sheets := self.sheets_named((chosen,))):
@@ -206,7 +208,8 @@ def _marked(cell: Cell, mark: str) -> Cell:
 def _marked_cells(file: Path, sheet: str) -> dict[int, dict[int, str]]:
     """By row and column, what calamine leaves out: "%" for that format, or an error's text.
 
-    It would give 1 for a cell that shows 100%, and an empty cell for #DIV/0!.
+    It would give 1 for a cell that shows 100%, and an empty cell for #DIV/0! or for a formula
+    with no saved value.
     """
     marks: dict[int, dict[int, str]] = {}
     if not zipfile.is_zipfile(file):
@@ -215,18 +218,25 @@ def _marked_cells(file: Path, sheet: str) -> dict[int, dict[int, str]]:
         if (member := _sheet_member(archive, sheet)) is None:
             return marks
         percent_styles = _percent_styles(archive)
-        if not percent_styles and b't="e"' not in archive.read(member):
+        if not percent_styles and not re.search(rb't="e"|[<:]f[ >]', archive.read(member)):
             return marks
         for _, element in ElementTree.iterparse(archive.open(member)):
             if element.tag.endswith("}row"):
                 for cell in element:
-                    is_error = cell.get("t") == "e"
-                    if (is_error or cell.get("s") in percent_styles) and cell.get("r"):
+                    if (mark := _mark(cell, percent_styles)) and cell.get("r"):
                         row, column = _place(cell.attrib["r"])
-                        mark = (cell.findtext("{*}v") or _ERROR) if is_error else "%"
                         marks.setdefault(row, {})[column] = mark
                 element.clear()
     return marks
+
+
+def _mark(cell: ElementTree.Element, percent_styles: set[str]) -> str | None:
+    kind, value = cell.get("t"), cell.findtext("{*}v")
+    if kind == "e":
+        return value or _ERROR
+    if not value and kind != "str" and cell.find("{*}f") is not None:
+        return _UNSAVED
+    return "%" if cell.get("s") in percent_styles else None
 
 
 def _elements(archive: zipfile.ZipFile, member: str, path: str) -> list[ElementTree.Element]:
