@@ -21,7 +21,7 @@ from tests.faults.launcher import SAFEGUARDS
 from tests.faults.saboteur import Saboteur
 from tests.faults.schedule import ON_A_CLUSTER, fault, schedule
 from tests.faults.stage import FAUST_WORKER, OWN_WORKER, Stage
-from tests.upgrade.release import COMMIT, NoHistory, Release
+from tests.upgrade.release import FIRST, NoHistory, Release
 
 _SECONDS_PER_FAULT = 5  # roughly; it spreads the impressions over the faults
 _TOP_UP_PER_S = 30_000
@@ -70,7 +70,7 @@ def soak(seed, faults, impressions, minutes, without):
     _print_report(report, audit_s=time.monotonic() - audit_started_s)
     inflicted = sum(map(len, pauses_s.values())) - bool(release)
     click.echo(
-        f"Seed {seed}: {inflicted} faults and {'an' if release else 'NO'} upgrade from {COMMIT} "
+        f"Seed {seed}: {inflicted} faults and {'an' if release else 'NO'} upgrade from {FIRST} "
         f"in {(time.monotonic() - started_s) / 60:.1f} minutes, "
         f"{'FAILED' if report.violations else 'passed'}."
     )
@@ -81,7 +81,7 @@ def soak(seed, faults, impressions, minutes, without):
 
 def _find_release(folder):
     try:
-        return Release(folder)
+        return Release(FIRST, folder)
     except NoHistory as error:
         click.echo(f"warning: this run has no rolling upgrade: {error}.", err=True)
         return None

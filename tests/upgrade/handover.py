@@ -1,10 +1,12 @@
-"""What a worker of the last release leaves in Kafka when it dies in mid-period.
+"""What a worker of an earlier release leaves in Kafka when it dies in mid-period.
 
-`python -m tests.upgrade.handover` freezes that as a sample, for checkouts with no git history.
+`python -m tests.upgrade.handover` freezes the first release's as a sample, for checkouts with no
+git history.
 """
 
 import random
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import msgspec
@@ -14,9 +16,9 @@ from stream_matcher.local import Broker
 from tests.faults.evidence import read_topic
 from tests.service.harness import PATIENCE_S, Site
 from tests.support import ROOT
-from tests.upgrade.release import COMMIT, Release
+from tests.upgrade.release import FIRST, Release
 
-SAMPLE = ROOT / "tests" / "formats" / COMMIT
+SAMPLE = ROOT / "tests" / "formats" / FIRST
 BEFORE, AFTER = slice(0, 7), slice(7, 24)  # of each market's impressions
 
 _PERIOD = 16  # impressions
@@ -66,6 +68,20 @@ def play(site, decisions):
             send_outcome(site, expected)
 
 
+@contextmanager
+def worker_until_killed(release, site, folder):
+    settings = {
+        "STREAM_MATCHER_BROKER": site.broker,
+        "STREAM_MATCHER_PREFIX": site.prefix,
+        "STREAM_MATCHER_SESSION_TIMEOUT": "3",
+    }
+    worker = release.start_worker(folder / "worker.log", settings)
+    try:
+        yield worker.wait_until_ready()
+    finally:
+        worker.kill()
+
+
 def leave_in_mid_period(release, site, folder):
     """The release plans, into `folder`, and decides. It is killed with one offer pending."""
     with tempfile.TemporaryDirectory() as scratch:
@@ -73,20 +89,11 @@ def leave_in_mid_period(release, site, folder):
             market = _write_market(Path(scratch) / name, probability)
             out = folder / f"{name}.plan"
             release.run("plan", market, "--policy", policy, "--out", out, *site.options)
-        settings = {
-            "STREAM_MATCHER_BROKER": site.broker,
-            "STREAM_MATCHER_PREFIX": site.prefix,
-            "STREAM_MATCHER_SESSION_TIMEOUT": "3",
-        }
-        worker = release.start_worker(Path(scratch) / "worker.log", settings)
-        try:
-            worker.wait_until_ready()
+        with worker_until_killed(release, site, Path(scratch)):
             play(site, replayed(folder / "news.plan")[BEFORE])
             *settled, pending = replayed(folder / "sales.plan")[BEFORE]
             play(site, settled)
             assert send_impression(site, pending)["status"] == "offered"
-        finally:
-            worker.kill()
 
 
 def restore(site, folder):
@@ -113,7 +120,7 @@ def freeze():
         tempfile.TemporaryDirectory() as scratch,
         Site(broker.address, Path(scratch), partitions=1) as site,
     ):
-        leave_in_mid_period(Release(Path(scratch)), site, SAMPLE)
+        leave_in_mid_period(Release(FIRST, Path(scratch)), site, SAMPLE)
         sample = msgspec.json.encode({topic: _read(site, topic) for topic in _TOPICS})
     (SAMPLE / "topics.json").write_bytes(msgspec.json.format(sample) + b"\n")
 

@@ -1,4 +1,4 @@
-"""The last release, taken from the git history, to run beside today's code."""
+"""An earlier release, taken from the git history, to run beside today's code."""
 
 import io
 import os
@@ -9,7 +9,7 @@ import zipfile
 from tests.service.harness import PATIENCE_S, Worker
 from tests.support import ROOT
 
-COMMIT = "8b4a7a4"
+FIRST, SECOND = "8b4a7a4", "2bf0456"  # the releases' commits. The second has campaigns
 
 
 class NoHistory(Exception):
@@ -17,15 +17,19 @@ class NoHistory(Exception):
 
 
 class Release:
-    """Unpacks it into a folder. Raises `NoHistory` in a shallow clone or an archive."""
+    """Unpacks it into a folder. Raises `NoHistory` in a shallow clone or an archive.
 
-    def __init__(self, folder, repository=ROOT):
-        archive = ["git", "-C", repository, "archive", "--format=zip", COMMIT, "stream_matcher"]
+    Unless `compiles`, its loops run as plain Python, which for a short stream is far quicker. The
+    first release cannot run so.
+    """
+
+    def __init__(self, commit, folder, *, compiles=True, repository=ROOT):
+        archive = ["git", "-C", repository, "archive", "--format=zip", commit, "stream_matcher"]
         try:
             packed = subprocess.run(archive, capture_output=True, check=True).stdout
         except (FileNotFoundError, subprocess.CalledProcessError):
             raise NoHistory(
-                f"git finds no commit {COMMIT} in {repository}. "
+                f"git finds no commit {commit} in {repository}. "
                 "In a shallow clone, `git fetch --unshallow` brings it"
             ) from None
         zipfile.ZipFile(io.BytesIO(packed)).extractall(folder)
@@ -33,6 +37,7 @@ class Release:
             "PYTHONPATH": str(folder),
             "PYTHONSAFEPATH": "1",  # or today's package, in the working folder, would come first
             "NUMBA_CACHE_DIR": str(folder / "compiled"),
+            "NUMBA_DISABLE_JIT": "0" if compiles else "1",
         }
         package = self._run_python("-c", "import stream_matcher; print(stream_matcher.__file__)")
         assert package.startswith(str(folder)), package
