@@ -1,16 +1,22 @@
-"""How to reach a Kafka cluster, and what this service's topics are called there."""
+"""How to reach a Kafka cluster, and what this service's topics are called there.
+
+The fields here are the options of every command that takes `--broker`.
+"""
 
 import ssl
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Annotated, Any, Literal, Protocol
 
 from stream_matcher.errors import InputError
-from stream_matcher.service.topics import GROUP
+from stream_matcher.service.option import Option
+from stream_matcher.service.topics import GROUP, choose_names
 
+PASSWORD_VARIABLE = "STREAM_MATCHER_SASL_PASSWORD"
 REGISTRY_LOGIN_VARIABLE = "STREAM_MATCHER_SCHEMA_REGISTRY_LOGIN"
+
+Mechanism = Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"]
 
 
 class Tokens(Protocol):
@@ -20,37 +26,57 @@ class Tokens(Protocol):
 
 @dataclass(frozen=True)
 class Security:
-    tls: bool = False
-    ca_file: Path | None = None
-    cert_file: Path | None = None
-    key_file: Path | None = None
-    mechanism: str | None = None
-    username: str | None = None
+    tls: Annotated[bool, Option("Connect with TLS. The other --tls options imply it.")] = False
+    tls_ca: Annotated[Path | None, Option("PEM file to trust in place of the system's.")] = None
+    tls_cert: Annotated[Path | None, Option("PEM client certificate.")] = None
+    tls_key: Annotated[Path | None, Option("PEM key of that certificate.")] = None
+    sasl_mechanism: Annotated[Mechanism | None, Option("Log in with SASL.", ignores_case=True)] = (
+        None
+    )
+    sasl_username: Annotated[
+        str | None, Option("The SASL user, or the OAuth client's id.", "NAME")
+    ] = None
+    sasl_password_file: Annotated[Path | None, Option(f"Or set {PASSWORD_VARIABLE}.")] = None
+    sasl_token_file: Annotated[
+        Path | None, Option("OAUTHBEARER: read each token from this file.")
+    ] = None
+    oauth_url: Annotated[
+        str | None, Option("OAUTHBEARER: get tokens here, with the SASL user and password.", "URL")
+    ] = None
+    oauth_scope: Annotated[str | None, Option("The scope to ask --oauth-url for.", "TEXT")] = None
+    aws_region: Annotated[
+        str | None, Option("OAUTHBEARER: log in to Amazon MSK with IAM.", "NAME")
+    ] = None
+    sasl_extension: Annotated[
+        tuple[str, ...],
+        Option("OAUTHBEARER: send this to the broker with the token. Repeatable.", "KEY=VALUE"),
+    ] = ()
+    # No flag takes a secret. These come from the places that the options name.
     password: str | None = field(default=None, repr=False)
-    tokens: Tokens | None = None  # for OAUTHBEARER
+    tokens: Tokens | None = None
 
     @cached_property
     def client_options(self) -> dict[str, Any]:
         """Keyword arguments for aiokafka's connections and clients."""
-        options: dict[str, Any] = {"security_protocol": "SSL" if self.tls else "PLAINTEXT"}
-        if self.tls:
-            options["ssl_context"] = self._ssl_context()
-        if self.mechanism:
+        options: dict[str, Any] = {"security_protocol": "PLAINTEXT"}
+        if self.tls or self.tls_ca or self.tls_cert:
+            options = {"security_protocol": "SSL", "ssl_context": self._ssl_context()}
+        if self.sasl_mechanism:
             options |= {
                 "security_protocol": f"SASL_{options['security_protocol']}",
-                "sasl_mechanism": self.mechanism,
-                "sasl_plain_username": self.username,
+                "sasl_mechanism": self.sasl_mechanism,
+                "sasl_plain_username": self.sasl_username,
                 "sasl_plain_password": self.password,
                 "sasl_oauth_token_provider": self.tokens,
             }
         return options
 
     def _ssl_context(self) -> ssl.SSLContext:
-        reading = self.ca_file
+        reading = self.tls_ca
         try:
-            context = ssl.create_default_context(cafile=self.ca_file)
-            if reading := self.cert_file:
-                context.load_cert_chain(reading, self.key_file, password="")  # never prompt
+            context = ssl.create_default_context(cafile=self.tls_ca)
+            if reading := self.tls_cert:
+                context.load_cert_chain(reading, self.tls_key, password="")  # never prompt
         except OSError as error:
             raise InputError(f"{reading}: no usable PEM certificate or key: {error}") from None
         return context
@@ -58,14 +84,36 @@ class Security:
 
 @dataclass(frozen=True)
 class Connection:
-    servers: str  # HOST:PORT, or several with commas
-    prefix: str = ""
+    servers: Annotated[str, Option("Kafka; several with commas.", "HOST:PORT", flag="--broker")]
+    prefix: Annotated[str, Option("Goes before every topic and group name.")] = ""
+    topic_choices: Annotated[
+        tuple[str, ...],
+        Option(
+            "Use this topic, with no prefix, for a role such as impressions. Repeatable.",
+            "ROLE=NAME",
+            flag="--topic",
+        ),
+    ] = ()
+    group: Annotated[
+        str | None,
+        Option(
+            "The consumer group, with no prefix, and the start of the transactional ids.", "NAME"
+        ),
+    ] = None
+    partitions: Annotated[
+        int | None,
+        Option("For missing topics. Default: 6, or 12 with three brokers or more.", "N", least=1),
+    ] = None
+    replication_factor: Annotated[
+        int | None,
+        Option("For missing topics. Default: the number of brokers, up to 3.", "N", least=1),
+    ] = None
     security: Security = field(default_factory=Security)
-    # For the topics that are missing. `None` suits the cluster's size.
-    partitions: int | None = None
-    replication_factor: int | None = None
-    # What `--topic` and `--group` chose, by the default name that each replaces.
-    chosen_names: Mapping[str, str] = field(default_factory=dict, hash=False)
+
+    @cached_property
+    def chosen_names(self) -> dict[str, str]:
+        """What `--topic` and `--group` chose, by the default name that each replaces."""
+        return choose_names(self.prefix, self.topic_choices, self.group)
 
     @property
     def addresses(self) -> list[tuple[str, int]]:

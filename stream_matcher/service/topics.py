@@ -35,7 +35,7 @@ _ROLE_BY_WORD = {role.removeprefix(f"{GROUP}-"): role for role in ROLES}
 
 
 def choose_names(prefix: str, topic_choices: Iterable[str], group: str | None) -> dict[str, str]:
-    """Turn each `ROLE=NAME` and the group's name into `Connection.chosen_names`.
+    """The name that each `ROLE=NAME`, and the group's, chooses in place of a default one.
 
     Raises `InputError` for an unknown role, a name that Kafka would refuse, or a topic that would
     serve two roles.

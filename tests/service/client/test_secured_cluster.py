@@ -191,7 +191,9 @@ def test_a_refusal_is_final(secured):
 
     def login(password, authority="ca"):
         trusted = secured.folder / f"{authority}.pem"
-        return Security(True, trusted, mechanism="PLAIN", username=USER, password=password)
+        return Security(
+            True, trusted, sasl_mechanism="PLAIN", sasl_username=USER, password=password
+        )
 
     for security in login(WRONG_PASSWORD), login(PASSWORD, "other-ca"):
         with pytest.raises(KafkaFailure) as raised:

@@ -55,19 +55,19 @@ class StrictBroker:
     def connection(self, site, mechanism="PLAIN"):
         """The site's topics, as a user who is new unless the mechanism is SCRAM."""
         user = self._unused.pop() if mechanism == "PLAIN" else SCRAM_USER
-        security = Security(mechanism=mechanism, username=user, password=PASSWORD)
+        security = Security(sasl_mechanism=mechanism, sasl_username=user, password=PASSWORD)
         return replace(site.connection, servers=self.secured, security=security)
 
     def start_worker(self, site, connection, *options):
-        login = "--sasl-mechanism", connection.security.mechanism
-        user = "--sasl-username", connection.security.username
+        login = "--sasl-mechanism", connection.security.sasl_mechanism
+        user = "--sasl-username", connection.security.sasl_username
         environment = {"STREAM_MATCHER_SASL_PASSWORD": PASSWORD}
         arguments = "--broker", self.secured, *login, *user, *options
         return site.start_worker(*arguments, environment=environment)
 
     async def set_quotas(self, connection, **quotas):
         async with Cluster(Connection(self.plaintext)) as cluster:
-            request = _SetQuotas(connection.security.username, quotas)
+            request = _SetQuotas(connection.security.sasl_username, quotas)
             ((code, message, _),) = (await cluster.send(cluster.controller, request)).entries
         assert not code, message
 

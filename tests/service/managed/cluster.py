@@ -57,7 +57,7 @@ class User:
 
     @property
     def security(self):
-        return Security(mechanism="PLAIN", username=self.name, password=PASSWORD)
+        return Security(sasl_mechanism="PLAIN", sasl_username=self.name, password=PASSWORD)
 
     @property
     def options(self):

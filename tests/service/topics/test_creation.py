@@ -93,8 +93,7 @@ def test_a_broker_that_is_down_does_not_lower_the_replicas(tmp_path, caplog):
             lone = NewTopic("lone", 1, replica_assignment=[[0]])
             site.admin.create_topics([lone])["lone"].result(30)
             eventually(lambda: "lone" in site.admin.list_topics(timeout=30).topics)
-            names = {topics.MATCHES: "lone"}
-            found = "\n".join(problems(Connection(site.broker, site.prefix, chosen_names=names)))
+            found = "\n".join(problems(Connection(site.broker, site.prefix, ("matches=lone",))))
     assert "topic lone: with a replication factor of 1" in found
     assert "transaction.state.log.min.isr=1" in found
 
