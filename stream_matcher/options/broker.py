@@ -22,18 +22,18 @@ def broker_options(required: bool) -> Decorator:
         @options_of(Security)
         @functools.wraps(command)
         def with_connection(**arguments: Any) -> Any:
-            return command(connection=_take_connection(arguments), **arguments)
+            return command(connection=_take_connection(arguments, required), **arguments)
 
         return with_connection
 
     return decorate
 
 
-def _take_connection(arguments: dict[str, Any]) -> Connection | None:
+def _take_connection(arguments: dict[str, Any], required: bool) -> Connection | None:
     """Raises `InputError` for whatever is no use: now, and not after the planning."""
     security = Security(**take_values(Security, arguments))
     connection = Connection(**take_values(Connection, arguments))
-    if not connection.servers:
+    if not (connection.servers or required):
         return None
     connection = replace(connection, security=_with_secrets(security))
     _ = connection.chosen_names, connection.addresses

@@ -33,6 +33,7 @@ def security_from(*options):
         ([*CLIENT, "--oauth-url=file:///token"], "must look like"),
         ([*CLIENT, "--oauth-url=http://127.0.0.1:port/"], "must look like"),
         ([*CLIENT, "--oauth-url=http://me:s3cret@127.0.0.1/"], "no user or password"),
+        (["--broker="], "is not HOST:PORT"),
         (["--sasl-username=me"], "needs --sasl-mechanism"),
         ([f"--tls-key={__file__}"], "needs --tls-cert"),
         ([f"--tls-ca={__file__}"], "no usable PEM"),
