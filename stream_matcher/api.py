@@ -332,7 +332,7 @@ class Matcher:
                 looks like a slip for an attribute's. Nothing has changed.
         """
         type, id = _text("type", type), _text("id", id)
-        fields = as_in_json(fields | {"period": period})
+        fields = {name: as_in_json(value) for name, value in dict(fields, period=period).items()}
         impression = Impressions.of(
             types=[self._combination(fields) if type is None else type],
             ids=[str(self._count + 1) if id is None else id],
