@@ -19,7 +19,7 @@ from stream_matcher.cli.output import (
 from stream_matcher.errors import InputError, ServiceError
 from stream_matcher.numerics.ahead import before_compiling
 from stream_matcher.registry import PolicyError
-from stream_matcher.service.kafka.quiet import quiet_kafka_library
+from stream_matcher.service.kafka import quiet_kafka_library
 
 # Where each stands in this package. They import the heavy packages only when they run.
 COMMANDS = {

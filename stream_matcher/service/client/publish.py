@@ -23,7 +23,7 @@ def publish(connection: Connection, plan: Plan) -> None:
 
 
 def retire(connection: Connection, market: str) -> None:
-    asyncio.run(send_retire(connection, market))
+    asyncio.run(_tell_shard(connection, market, wire.Retire(market)))
 
 
 async def publish_bytes(connection: Connection, market: str, plan_hash: str, data: bytes) -> None:
@@ -37,14 +37,12 @@ async def publish_bytes(connection: Connection, market: str, plan_hash: str, dat
         await transactions.commit()
         return publication
 
-    switch = wire.Switch(await opening.with_cluster(connection, upload))
-    await opening.with_cluster(connection, lambda cluster: _send(cluster, market, switch))
+    publication = await opening.with_cluster(connection, upload)
+    await _tell_shard(connection, market, wire.Switch(publication))
 
 
-async def send_retire(connection: Connection, market: str) -> None:
-    await opening.with_cluster(
-        connection, lambda cluster: _send(cluster, market, wire.Retire(market))
-    )
+async def _tell_shard(connection: Connection, market: str, marker: wire.Routed) -> None:
+    await opening.with_cluster(connection, lambda cluster: _send(cluster, market, marker))
 
 
 async def _send(cluster: Cluster, market: str, marker: wire.Routed) -> None:

@@ -8,21 +8,15 @@ from contextlib import aclosing, suppress
 from itertools import compress
 
 from stream_matcher.market.impressions import Impressions
-from stream_matcher.service import layout, opening, topics
-from stream_matcher.service.client.tail import DecisionBatch, follow
+from stream_matcher.service import topics
+from stream_matcher.service.client.tail import DecisionBatch, find_start, follow
 from stream_matcher.service.connection import Connection
 from stream_matcher.service.formats.kept_fields import rebuild_impressions
-from stream_matcher.service.kafka.cluster import LATEST, Cluster, Partition
+from stream_matcher.service.kafka.cluster import Partition
 
 
 def find_decisions(connection: Connection, market: str, *, from_now: bool) -> tuple[Partition, int]:
-    """The partition that holds the market's decisions, and the offset to record from."""
-
-    async def find(cluster: Cluster) -> tuple[Partition, int]:
-        partition = layout.market_partition(cluster, topics.MATCHES, market)
-        return partition, (await cluster.offsets([partition], LATEST))[partition] if from_now else 0
-
-    return asyncio.run(opening.with_cluster(connection, find))
+    return asyncio.run(find_start(connection, topics.MATCHES, market, from_now=from_now))
 
 
 def record(

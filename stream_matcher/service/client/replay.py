@@ -16,11 +16,10 @@ from stream_matcher.market.impressions import Impressions
 from stream_matcher.matching.plan.model import Plan, renamed
 from stream_matcher.service import layout, opening, topics
 from stream_matcher.service.client.publish import publish, retire
-from stream_matcher.service.client.tail import DecisionBatch, follow
+from stream_matcher.service.client.tail import DecisionBatch, find_start, follow
 from stream_matcher.service.clock import now_ms
 from stream_matcher.service.connection import Connection
 from stream_matcher.service.formats import wire
-from stream_matcher.service.kafka.cluster import LATEST, Cluster, Partition
 from stream_matcher.service.kafka.failures import KafkaFailure
 from stream_matcher.service.kafka.writer import Outbox, produce
 from stream_matcher.times.grammar import NO_TIME, epoch_time
@@ -68,12 +67,9 @@ class _Replay:
         self._decided: AsyncGenerator[DecisionBatch] | None = None
 
     async def open(self) -> None:
-        async def find_end(cluster: Cluster) -> tuple[Partition, int]:
-            partition = layout.market_partition(cluster, topics.REPLAY_MATCHES, self._market)
-            return partition, (await cluster.offsets([partition], LATEST))[partition]
-
-        partition, offset = await opening.with_cluster(self._connection, find_end)
-        self._decided = follow(self._connection, partition, offset, self._market)
+        connection, market = self._connection, self._market
+        start = await find_start(connection, topics.REPLAY_MATCHES, market, from_now=True)
+        self._decided = follow(connection, *start, market)
         await self._cluster.__aenter__()
 
     async def close(self) -> None:

@@ -8,9 +8,9 @@ import msgspec
 
 from stream_matcher.errors import ServiceError
 from stream_matcher.market.events import Decision
-from stream_matcher.service import opening
+from stream_matcher.service import layout, opening
 from stream_matcher.service.connection import Connection
-from stream_matcher.service.kafka.cluster import EARLIEST, Cluster, Partition
+from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster, Partition
 from stream_matcher.service.kafka.failures import KafkaFailure
 from stream_matcher.service.kafka.reader import Fetched, Reader
 
@@ -24,6 +24,18 @@ class DecisionBatch:
     decisions: list[Decision]
     headers: list[dict[str, bytes | None]]
     is_caught_up: bool
+
+
+async def find_start(
+    connection: Connection, role: str, market: str, *, from_now: bool
+) -> tuple[Partition, int]:
+    """The partition of a topic that holds the market's decisions, and the offset to follow from."""
+
+    async def find(cluster: Cluster) -> tuple[Partition, int]:
+        partition = layout.market_partition(cluster, role, market)
+        return partition, (await cluster.offsets([partition], LATEST))[partition] if from_now else 0
+
+    return await opening.with_cluster(connection, find)
 
 
 async def follow(

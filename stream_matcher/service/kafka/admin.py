@@ -7,24 +7,27 @@ from typing import Any
 
 from aiokafka import errors
 from aiokafka.protocol.admin import DescribeConfigsRequest
-from aiokafka.protocol.api import Request, RequestStruct, Response, ResponseHeader_v0
 from aiokafka.protocol.group import HeartbeatRequest
 from aiokafka.protocol.metadata import MetadataRequest
 from aiokafka.protocol.transaction import EndTxnRequest
 from aiokafka.protocol.types import (
     Boolean,
     CompactArray,
-    CompactString,
     Int8,
     Int16,
     Int32,
-    Schema,
-    TaggedFields,
 )
 
 from stream_matcher.service.kafka.cluster import Cluster
 from stream_matcher.service.kafka.failures import check, failure_for
-from stream_matcher.service.kafka.link import REQUEST_TIMEOUT_MS
+from stream_matcher.service.kafka.link import (
+    API_VERSIONS_KEY,
+    CLIENT_ID,
+    REQUEST_TIMEOUT_MS,
+    TAGS,
+    TEXT,
+    flexible_request,
+)
 
 _BROKER_RESOURCE = 4
 _SUPPORTED_FEATURES_TAG = 0
@@ -80,7 +83,10 @@ class Abilities:
 
 async def create_topic(cluster: Cluster, topic: NewTopic, *, dry_run: bool = False) -> Verdict:
     """A dry run goes through the same checks of rights, policy and brokers, and makes nothing."""
-    response = await cluster.send(cluster.controller, _CreateTopicRequest(topic, dry_run))
+    settings: list[Any] = [(key, value, {}) for key, value in topic.config.items()]
+    row: Any = (topic.name, topic.partitions, topic.replicas, [], settings, {})
+    request = _CreateTopics([row], REQUEST_TIMEOUT_MS, dry_run, {})
+    response = await cluster.send(cluster.controller, request)
     ((_, code, message, _, _, entries, _),) = response.topics
     config = {key: value for key, value, *_ in entries or () if value is not None}
     reason = message or errors.for_code(code).message
@@ -103,7 +109,7 @@ async def broker_config(cluster: Cluster) -> dict[str, str]:
 
 
 async def abilities(cluster: Cluster, node: int) -> Abilities:
-    response = await cluster.send(node, _AbilitiesRequest())
+    response = await cluster.send(node, _ApiVersions(CLIENT_ID, "unknown", {}))
     check(response.error_code, f"broker {node}")
     encoded = response.tags.get(_SUPPORTED_FEATURES_TAG)
     features = _FEATURES.decode(BytesIO(encoded)) if encoded else []
@@ -139,90 +145,47 @@ async def _end_no_transaction(cluster: Cluster, node: int, name: str) -> int:
 # aiokafka lacks the two versions below. CreateTopics 5 is the first to answer with the topic's
 # settings, and ApiVersions 3 the first to list features.
 
-_TEXT = CompactString("utf-8")
-_TAGS = ("tags", TaggedFields)
-_FEATURES = CompactArray(("name", _TEXT), ("lowest", Int16), ("highest", Int16), _TAGS)
+_FEATURES = CompactArray(("name", TEXT), ("lowest", Int16), ("highest", Int16), TAGS)
 _TOPICS_ASKED_FOR = CompactArray(
-    ("name", _TEXT),
+    ("name", TEXT),
     ("partitions", Int32),
     ("replicas", Int16),
     ("assignments", CompactArray(Int32)),  # always empty
-    ("config", CompactArray(("name", _TEXT), ("value", _TEXT), _TAGS)),
-    _TAGS,
+    ("config", CompactArray(("name", TEXT), ("value", TEXT), TAGS)),
+    TAGS,
 )
 _CONFIG_MADE = CompactArray(
-    ("name", _TEXT),
-    ("value", _TEXT),
+    ("name", TEXT),
+    ("value", TEXT),
     ("is_read_only", Boolean),
     ("source", Int8),
     ("is_sensitive", Boolean),
-    _TAGS,
+    TAGS,
 )
 _TOPICS_MADE = CompactArray(
-    ("name", _TEXT),
+    ("name", TEXT),
     ("error_code", Int16),
-    ("error_message", _TEXT),
+    ("error_message", TEXT),
     ("partitions", Int32),
     ("replicas", Int16),
     ("config", _CONFIG_MADE),
-    _TAGS,
+    TAGS,
 )
-
-
-class _CreateTopicsResponse(Response):
-    API_KEY = 19
-    API_VERSION = 5
-    SCHEMA = Schema(("throttle_time_ms", Int32), ("topics", _TOPICS_MADE), _TAGS)
-
-
-class _CreateTopics(RequestStruct):
-    API_KEY = 19
-    API_VERSION = 5
-    FLEXIBLE_VERSION = True
-    RESPONSE_TYPE = _CreateTopicsResponse
-    SCHEMA = Schema(
-        ("topics", _TOPICS_ASKED_FOR), ("timeout_ms", Int32), ("validate_only", Boolean), _TAGS
-    )
-
-
-class _CreateTopicRequest(Request[_CreateTopics]):
-    API_KEY = 19
-
-    def __init__(self, topic: NewTopic, dry_run: bool) -> None:
-        self._topic = topic
-        self._dry_run = dry_run
-
-    def build(self, request_struct_class: type[_CreateTopics]) -> Any:
-        topic = self._topic
-        config: list[Any] = [(key, value, {}) for key, value in topic.config.items()]
-        row: Any = (topic.name, topic.partitions, topic.replicas, [], config, {})
-        return request_struct_class([row], REQUEST_TIMEOUT_MS, self._dry_run, {})
-
-
-class _ApiVersionsResponse(Response):
-    API_KEY = 18
-    API_VERSION = 3
-    SCHEMA = Schema(
+_CreateTopics = flexible_request(
+    "CreateTopics",
+    api_key=19,
+    version=5,
+    asks=[("topics", _TOPICS_ASKED_FOR), ("timeout_ms", Int32), ("validate_only", Boolean)],
+    answers=[("throttle_time_ms", Int32), ("topics", _TOPICS_MADE)],
+)
+_ApiVersions = flexible_request(
+    "ApiVersions",
+    api_key=API_VERSIONS_KEY,
+    version=3,
+    asks=[("software_name", TEXT), ("software_version", TEXT)],
+    answers=[
         ("error_code", Int16),
-        ("apis", CompactArray(("key", Int16), ("lowest", Int16), ("highest", Int16), _TAGS)),
+        ("apis", CompactArray(("key", Int16), ("lowest", Int16), ("highest", Int16), TAGS)),
         ("throttle_time_ms", Int32),
-        _TAGS,
-    )
-
-
-class _ApiVersions(RequestStruct):
-    API_KEY = 18
-    API_VERSION = 3
-    FLEXIBLE_VERSION = True
-    RESPONSE_TYPE = _ApiVersionsResponse
-    SCHEMA = Schema(("software_name", _TEXT), ("software_version", _TEXT), _TAGS)
-
-    def parse_response_header(self, read_buffer: BytesIO) -> Any:
-        return ResponseHeader_v0.decode(read_buffer)  # this one response never has tags there
-
-
-class _AbilitiesRequest(Request[_ApiVersions]):
-    API_KEY = 18
-
-    def build(self, request_struct_class: type[_ApiVersions]) -> Any:
-        return request_struct_class("stream-matcher", "unknown", {})
+    ],
+)

@@ -23,6 +23,7 @@ _SMALLEST_HEADER_BYTES = 2
 _LOG_APPEND_TIME = 1
 
 CODECS = {"none": 0, "gzip": 1, "snappy": 2, "lz4": 3, "zstd": 4}
+
 _USUAL_RATIO = 32
 _FULL = "failed to write whole buffer"  # how cramjam says that the room was too small
 _XERIAL_MAGIC = b"\x82SNAPPY\x00"  # Java's producers write Snappy as a header and blocks

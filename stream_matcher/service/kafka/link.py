@@ -6,7 +6,10 @@ import time
 from typing import Any, ClassVar
 
 from aiokafka.conn import AIOKafkaConnection
+from aiokafka.errors import IncompatibleBrokerVersion
 from aiokafka.protocol.admin import SaslAuthenticateRequest
+from aiokafka.protocol.api import RequestStruct, Response, ResponseHeader_v0
+from aiokafka.protocol.types import CompactString, Schema, TaggedFields
 
 from stream_matcher.service.connection import Security
 from stream_matcher.service.kafka.failures import NETWORK_ERRORS, KafkaFailure, network_failure
@@ -15,6 +18,8 @@ Address = tuple[str, int]
 
 CLIENT_ID = "stream-matcher"
 REQUEST_TIMEOUT_MS = 10_000
+API_VERSIONS_KEY = 18
+TEXT, TAGS = CompactString("utf-8"), ("tags", TaggedFields)  # as flexible versions write them
 
 _MAX_IDLE_S = 60  # load balancers forget an idle connection after minutes, and tell neither end
 _SESSION_SHARE_USED = 0.5
@@ -101,3 +106,29 @@ class Link:
     def _hang_up(self) -> None:
         if self._socket is not None:
             self._socket.close()
+
+
+def flexible_request(
+    name: str, *, api_key: int, version: int, asks: list[Any], answers: list[Any]
+) -> Any:
+    """The class of a request that aiokafka lacks. It takes the fields of `asks`, and then tags."""
+
+    class FlexibleResponse(Response):
+        API_KEY, API_VERSION, SCHEMA = api_key, version, Schema(*answers, TAGS)
+
+    class FlexibleRequest(RequestStruct):
+        API_KEY, API_VERSION, SCHEMA = api_key, version, Schema(*asks, TAGS)
+        FLEXIBLE_VERSION, RESPONSE_TYPE = True, FlexibleResponse
+
+        def prepare(self, versions: dict[int, tuple[int, int]]) -> Any:
+            lowest, highest = versions.get(api_key, (0, -1))
+            if not lowest <= version <= highest:
+                raise IncompatibleBrokerVersion(f"it lacks version {version} of {name}")
+            return self
+
+        def parse_response_header(self, data: Any) -> Any:
+            if api_key == API_VERSIONS_KEY:  # this one response never has tags there
+                return ResponseHeader_v0.decode(data)
+            return super().parse_response_header(data)
+
+    return FlexibleRequest

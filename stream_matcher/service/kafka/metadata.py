@@ -8,19 +8,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from aiokafka.protocol.admin import DescribeConfigsRequest
-from aiokafka.protocol.api import Request, RequestStruct, Response
 from aiokafka.protocol.types import (
     Boolean,
     CompactArray,
-    CompactString,
     Int16,
     Int32,
     Int64,
-    Schema,
-    TaggedFields,
 )
 
 from stream_matcher.service.kafka.failures import KafkaFailure, failure_for
+from stream_matcher.service.kafka.link import TAGS, TEXT, flexible_request
 
 Send = Callable[[Any], Awaitable[Any]]
 
@@ -49,8 +46,6 @@ class Topic:
     leaders: list[int]
     replicas: list[list[int]]
     in_sync: list[list[int]]
-    offline: list[list[int]]
-    operations: frozenset[str] | None  # that we are allowed on it, if the broker says
 
 
 @dataclass(frozen=True)
@@ -60,14 +55,14 @@ class Metadata:
     controller: int
     topics: dict[str, Topic]
     failures: dict[str, KafkaFailure]  # of the other topics: missing, forbidden or badly named
-    topic_operations: dict[str, frozenset[str] | None]  # as a topic's, but of missing ones too
+    topic_operations: dict[str, frozenset[str] | None]  # allowed on each, if the broker says
 
 
 async def read_metadata(send: Send, names: Iterable[str]) -> Metadata:
     """Describe the cluster and these topics. It creates no topic."""
-    response = await send(_MetadataRequest(list(names)))
+    response = await send(_Metadata([(0, 0, name, {}) for name in names], False, True, True, {}))
     topics, failures = {}, {}
-    for code, name, id_high, id_low, _, partitions, operations, _ in response.topics:
+    for code, name, id_high, id_low, _, partitions, *_ in response.topics:
         if code:
             failures[name] = failure_for(code, name)
             continue
@@ -77,8 +72,6 @@ async def read_metadata(send: Send, names: Iterable[str]) -> Metadata:
             leaders=[row[2] for row in rows],
             replicas=[row[4] for row in rows],
             in_sync=[row[5] for row in rows],
-            offline=[row[6] for row in rows],
-            operations=name_operations(operations),
         )
     return Metadata(
         cluster_id=response.cluster_id,
@@ -86,7 +79,7 @@ async def read_metadata(send: Send, names: Iterable[str]) -> Metadata:
         controller=response.controller_id,
         topics=topics,
         failures=failures,
-        topic_operations={row[1]: name_operations(row[6]) for row in response.topics},
+        topic_operations={row[1]: _name_operations(row[6]) for row in response.topics},
     )
 
 
@@ -100,18 +93,16 @@ async def read_topic_configs(send: Send, names: Iterable[str]) -> dict[str, dict
     return configs
 
 
-def name_operations(bits: int) -> frozenset[str] | None:
+def _name_operations(bits: int) -> frozenset[str] | None:
     """The operations in one of Kafka's bit sets, as ACLs name them."""
     if bits == _OPERATIONS_NOT_GIVEN:
         return None
     return frozenset(name for bit, name in _OPERATIONS.items() if bits >> bit & 1)
 
 
-_TEXT = CompactString("utf-8")
 _NODES = CompactArray(Int32)
-_TAGS = ("tags", TaggedFields)
 _TOPIC_ID = (("id_high", Int64), ("id_low", Int64))
-_BROKERS = CompactArray(("node", Int32), ("host", _TEXT), ("port", Int32), ("rack", _TEXT), _TAGS)
+_BROKERS = CompactArray(("node", Int32), ("host", TEXT), ("port", Int32), ("rack", TEXT), TAGS)
 _PARTITIONS = CompactArray(
     ("error_code", Int16),
     ("index", Int32),
@@ -120,53 +111,33 @@ _PARTITIONS = CompactArray(
     ("replicas", _NODES),
     ("in_sync", _NODES),
     ("offline", _NODES),
-    _TAGS,
+    TAGS,
 )
 _TOPICS = CompactArray(
     ("error_code", Int16),
-    ("name", _TEXT),
+    ("name", TEXT),
     *_TOPIC_ID,
     ("is_internal", Boolean),
     ("partitions", _PARTITIONS),
     ("operations", Int32),
-    _TAGS,
+    TAGS,
 )
-
-
-class _Response(Response):
-    API_KEY = 3
-    API_VERSION = 10
-    SCHEMA = Schema(
-        ("throttle_time_ms", Int32),
-        ("brokers", _BROKERS),
-        ("cluster_id", _TEXT),
-        ("controller_id", Int32),
-        ("topics", _TOPICS),
-        ("operations", Int32),
-        _TAGS,
-    )
-
-
-class _Request(RequestStruct):
-    API_KEY = 3
-    API_VERSION = 10
-    FLEXIBLE_VERSION = True
-    RESPONSE_TYPE = _Response
-    SCHEMA = Schema(
-        ("topics", CompactArray(*_TOPIC_ID, ("name", _TEXT), _TAGS)),
+_Metadata = flexible_request(
+    "Metadata",
+    api_key=3,
+    version=10,
+    asks=[
+        ("topics", CompactArray(*_TOPIC_ID, ("name", TEXT), TAGS)),
         ("allow_auto_topic_creation", Boolean),
         ("include_cluster_operations", Boolean),
         ("include_topic_operations", Boolean),
-        _TAGS,
-    )
-
-
-class _MetadataRequest(Request[_Request]):
-    API_KEY = 3
-
-    def __init__(self, topics: list[str]) -> None:
-        self._topics = topics
-
-    def build(self, request_struct_class: type[_Request]) -> Any:
-        topics: list[tuple[Any, ...]] = [(0, 0, name, {}) for name in self._topics]
-        return request_struct_class(topics, False, True, True, {})
+    ],
+    answers=[
+        ("throttle_time_ms", Int32),
+        ("brokers", _BROKERS),
+        ("cluster_id", TEXT),
+        ("controller_id", Int32),
+        ("topics", _TOPICS),
+        ("operations", Int32),
+    ],
+)

@@ -28,7 +28,7 @@ from stream_matcher.errors import InputError, ServiceError
 from stream_matcher.limits import MAX_WAITING_DECISIONS
 from stream_matcher.service import topics
 from stream_matcher.service.connection import Connection
-from stream_matcher.service.kafka.quiet import quiet_kafka_library
+from stream_matcher.service.kafka import quiet_kafka_library
 from stream_matcher.service.worker.batch import Batch
 from stream_matcher.service.worker.settings import WorkerSettings
 from stream_matcher.service.worker.shard.live_market import LiveMarket, MarketSummary
