@@ -79,7 +79,9 @@ class Past:
         scale = np.divide(market.rate, logged, out=np.zeros(len(logged)), where=logged > 0)
         self._scale = np.where(abs(scale - 1) < _ROUNDING, 1.0, scale.clip(0, _MOST_REPEATS))
         self._unlogged = np.where(self._scale == 1, 0, market.rate - logged * self._scale).clip(0)
-        self._since, self._until = _in_shares_of_traffic(history, len(market.profile))
+        self._unlogged_types = np.flatnonzero(self._unlogged).astype(np.int32)
+        self._since, until = _in_shares_of_traffic(history, len(market.profile))
+        self._length = until - self._since
         counts = np.append(0, np.cumsum(history.count * self._scale[history.type]))
         totals = np.diff(counts[history.period_start]) + self._unlogged.sum()
         self.volumes: Floats = totals / market.horizon
@@ -91,18 +93,17 @@ class Past:
 
         Each type's traffic is multiplied by `factor`, and times are moved by `jitter`.
         """
-        history = self._history
+        history, kinds = self._history, self._unlogged_types
         rows = np.arange(*history.period_start[index : index + 2])
         expected = history.count[rows] * (self._scale * factor)[history.type[rows]]
-        rows = np.repeat(rows, (expected + rng.random(len(rows))).astype(np.int64))
-        logged_gone = rng.uniform(self._since[rows], self._until[rows])
-        kinds = np.flatnonzero(self._unlogged).astype(np.int32)
-        drawn = np.repeat(kinds, rng.poisson((self._unlogged * factor)[kinds]))
+        rows = rows.repeat((expected + rng.random(len(rows))).astype(np.int64))
+        logged_gone = self._since[rows] + self._length[rows] * rng.random(len(rows))
+        drawn = kinds.repeat(rng.poisson((self._unlogged * factor)[kinds])) if len(kinds) else kinds
         if jitter:
             logged_gone = 1 - abs(1 - abs(logged_gone + rng.uniform(-jitter, jitter, len(rows))))
-        gone = np.append(logged_gone, rng.random(len(drawn)))
-        order = np.argsort(gone)
-        return np.append(history.type[rows], drawn)[order], gone[order]
+        gone = np.concatenate([logged_gone, rng.random(len(drawn))])
+        order = gone.argsort()
+        return np.concatenate([history.type[rows], drawn])[order], gone[order]
 
     def traffic(
         self, count: int, rng: np.random.Generator, windows_ms: Ints | None = None

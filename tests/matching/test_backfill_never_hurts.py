@@ -8,7 +8,7 @@ from stream_matcher.evaluation.generate import demo
 from stream_matcher.market.model import build_market
 from stream_matcher.matching.loop.engine import Engine
 from stream_matcher.planning.planner import Planner
-from stream_matcher.planning.prices import from_forecast
+from stream_matcher.planning.policies.price import ForecastRounds
 from tests.deciding import play
 from tests.random_markets import random_market
 
@@ -27,7 +27,7 @@ def test_no_advertiser_loses_a_match_in_any_order(seed, weights, data):
     types = data.draw(st.lists(st.integers(0, len(market.types) - 1), min_size=1, max_size=30))
     planner = Planner(market)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(from_forecast, "_MAX_ROUNDS", 12)  # rough prices must be as safe as fine ones
+        patch.setattr(ForecastRounds, "MAX_ROUNDS", 12)  # rough prices must be as safe as fine ones
         for policy in planner.fitting():
             plain, filled = (spent(planner.plan(policy, seed, on), types) for on in (False, True))
             assert (plain <= filled).all(), policy

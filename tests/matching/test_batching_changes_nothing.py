@@ -10,7 +10,8 @@ from stream_matcher.evaluation.generate import advertising, demo
 from stream_matcher.matching.loop import loop
 from stream_matcher.matching.loop.engine import Engine
 from stream_matcher.planning.planner import Planner
-from stream_matcher.planning.prices import from_forecast
+from stream_matcher.planning.policies import price
+from stream_matcher.planning.policies.price import ForecastRounds
 from stream_matcher.planning.traffic import draw_types
 from stream_matcher.times.grammar import DAY_MS
 from tests.deciding import play
@@ -32,7 +33,7 @@ def some_unknown(types, rng):
     ids=["one level", "levels", "timed"],
 )
 def test_listed_prices_decide_as_the_table_does(market, feedback, backfill, monkeypatch):
-    monkeypatch.setattr(from_forecast, "_MAX_ROUNDS", 20)
+    monkeypatch.setattr(ForecastRounds, "MAX_ROUNDS", 20)
     made, rng = replace(plan(market, "price"), backfill=backfill), np.random.default_rng(0)
     size = round(1.3 * market.horizon)
     types = some_unknown(draw_types(market, (4, size), rng), rng)
@@ -55,7 +56,7 @@ def test_listed_prices_decide_as_the_table_does(market, feedback, backfill, monk
 
 
 def test_a_large_market_decides_alike_with_and_without_looking_ahead(monkeypatch):
-    monkeypatch.setattr(from_forecast, "_EDGE_LOOKS", 1)
+    monkeypatch.setattr(price, "_EDGE_LOOKS", 1)
     market, rng = demo(loop._CACHED_EDGES + 10_000), np.random.default_rng(0)
     planner, types = Planner(market), some_unknown(draw_types(market, (1, 4000), rng), rng)
     for policy in ("greedy", "ranking", "price", "ew", "vw", "sm"):

@@ -14,12 +14,12 @@ from stream_matcher.planning import playing
 from stream_matcher.planning.lp.paper import solve_sm_lp
 from stream_matcher.planning.planner import POLICIES, Planner
 from stream_matcher.planning.policies import auto, price
-from stream_matcher.planning.prices import from_forecast
+from stream_matcher.planning.policies.price import ForecastRounds
 
 
 @pytest.fixture
 def hasty(monkeypatch):
-    monkeypatch.setattr(from_forecast, "_MAX_ROUNDS", 30)
+    monkeypatch.setattr(ForecastRounds, "MAX_ROUNDS", 30)
     monkeypatch.setattr(playing, "_ARRIVALS", 30_000)
 
 

@@ -13,8 +13,9 @@ from stream_matcher.matching.loop.graph import build_graph
 from stream_matcher.matching.plan.file import decode_plan, encode_plan
 from stream_matcher.matching.rule import UNIT
 from stream_matcher.matching.rules.price import PriceRule, profit, quote_at
+from stream_matcher.planning import prices
 from stream_matcher.planning.playing import Player
-from stream_matcher.planning.prices import from_forecast, table
+from stream_matcher.planning.policies.price import ForecastRounds
 from stream_matcher.planning.traffic import draw_traffic, type_indices
 from stream_matcher.times.grammar import DAY_MS
 from tests.deciding import play
@@ -25,7 +26,7 @@ SWING = (1 + 0.6 * np.cos(np.arange(24) * np.pi / 12)) / 24
 @pytest.fixture
 def hasty(monkeypatch):
     """A fifth of the usual effort."""
-    monkeypatch.setattr(from_forecast, "_MAX_ROUNDS", 100)
+    monkeypatch.setattr(ForecastRounds, "MAX_ROUNDS", 100)
 
 
 def ratio_under(made, truth, periods=40):
@@ -39,7 +40,7 @@ def ratio_under(made, truth, periods=40):
 
 
 def test_a_lone_advertisers_prices_solve_bellmans_equation(hasty, monkeypatch):
-    monkeypatch.setattr(from_forecast, "_MARKDOWNS", (0,))
+    monkeypatch.setattr(ForecastRounds, "markdowns", (1,))
     weight, rate, chance = np.array([1.0, 3.0, 8.0]), np.array([40, 18, 6]), 0.5
     market = build_market(
         "m", "a", "xyz", [0] * 3, range(3), weight=weight, rate=rate, probability=chance, limits=4
@@ -96,10 +97,10 @@ def test_ties_are_drawn_evenly(hasty):
 
 def test_prices_are_marked_down_by_the_share_that_earns_most(hasty, monkeypatch):
     def table_with(*markdowns):
-        monkeypatch.setattr(from_forecast, "_MARKDOWNS", markdowns)
+        monkeypatch.setattr(ForecastRounds, "markdowns", markdowns)
         return plan(advertising(100), "price").rule.table
 
-    np.testing.assert_allclose(table_with(1, 0.01), 0.99 * table_with(0), rtol=1e-6)
+    np.testing.assert_allclose(table_with(0, 0.99), 0.99 * table_with(1), rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -133,7 +134,7 @@ def test_an_unknown_swing_does_not_pass_for_a_wrong_volume(hasty):
 
 
 def test_a_large_table_is_cut_to_its_limit(hasty, monkeypatch):
-    monkeypatch.setattr(table, "_MAX_CELLS", 1500)
+    monkeypatch.setattr(prices, "_MAX_CELLS", 1500)
     market = advertising(300, impressions=3000)
     made = plan(market, "price")
     assert made.rule.table.size <= 1500

@@ -1,1 +1,0 @@
-"""The two ways in which the policy `price` learns its table."""
