@@ -118,15 +118,12 @@ def _wanted(options: FileOptions, market: Market) -> Wanted:
     attributes = market.settings.attributes
     fields = (*LOG_FIELDS, *attributes)
     spellings = options.spellings(fields) | _attributes_in_type(options, attributes)
-    required = [field for field in LOG_FIELDS if spellings.get(field)]
     needed = {"type": not attributes, "market": options.log_market is not None}
-    for field in filter(needed.get, needed):
-        spellings[field] = spellings.get(field) or [field]
-        required += [field] * (field not in required)
+    required = tuple(field for field in LOG_FIELDS if spellings.get(field) or needed.get(field))
     return Wanted(
-        required=tuple(sorted(required, key=LOG_FIELDS.index)),
+        required=required,
         optional=tuple(field for field in fields if field not in (*required, "count")),
-        spellings=spellings,
+        spellings={field: own for field, own in spellings.items() if own or field not in required},
         tentative=() if "count" in required else ("count",),
         sheets=("log", "impressions"),
         values=_VALUE_FIELDS,

@@ -18,7 +18,6 @@ from stream_matcher.tables.cells.ids import is_total, warn_of_rounded_ids
 from stream_matcher.tables.cells.numbers import is_percentage
 from stream_matcher.tables.columns import (
     Lookalike,
-    closest,
     column_option,
     loose_id,
     plain_name,
@@ -102,7 +101,7 @@ def warn_of_odd_ids(origin: Origin, field: str, ids: Collection[str]) -> None:
     warn_of_rounded_ids(origin, field, ids)
     seen: dict[str, str] = {}
     for name in ids:
-        twin = seen.setdefault(unicodedata.normalize("NFKC", name).casefold(), name)
+        twin = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip(".,;\0"), name)
         if twin != name:
             _warn("%s: %s look alike, but are two %ss", origin, several([twin, name]), field)
             return
@@ -131,16 +130,6 @@ def warn_of_mismatches(rows: Rows, field: str, connected: list[str]) -> None:
         "rate" if field == "type" else "capacity",
         "" if twin is None else f". It has {quoted(twin)}, but ids must match exactly",
     )
-
-
-def warn_of_stray_limits(listed: Rows, strays: list[str], unlisted: list[str]) -> None:
-    if strays and unlisted:
-        _warn(
-            "%s gives the limits of %s, which has no edges, and none of %s. Ids must match exactly",
-            listed.origin,
-            quoted(strays[0]),
-            quoted(closest(strays[0], unlisted) or unlisted[0]),
-        )
 
 
 def warn_of_gaps(rows: Rows, field: str, values: Floats) -> None:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from os import PathLike
 from pathlib import Path
 
@@ -20,7 +21,7 @@ from stream_matcher.sheets import mistakes
 from stream_matcher.sheets.folder import default_name, find_files
 from stream_matcher.sheets.sales_columns import OwnedRows, SalesColumns
 from stream_matcher.sheets.settings_file import check_market_name, read_settings, settings_from
-from stream_matcher.sheets.slips import UnreadColumns, reading_column, refuse_misspelt_ids
+from stream_matcher.sheets.slips import UnreadColumns, check_listed_ids, reading_column
 from stream_matcher.sheets.tables import (
     CARRIED,
     SALES_FIELDS,
@@ -160,7 +161,8 @@ def _read_buyers(
         mistakes.warn_of_percentages(edges.rows, edges.numbers["probability"])
 
     capacity = _or(side.numbers["capacity"], np.where(is_booked, MAX_CAPACITY, np.nan))
-    _check_listed_ids(side, listed.rows, capacity)
+    # With no limit of its own, an advertiser has the capacity 1, and gets another warning.
+    check_listed_ids(listed.rows, edges.rows, compress(side.ids, ~np.isnan(capacity)))
     if booked or settings.attributes:
         mistakes.warn_of_left_out(edges.rows.origin, "advertiser", "capacity", side.ids, capacity)
     else:
@@ -173,16 +175,6 @@ def _read_buyers(
         limits=Limits.of(len(side.ids), _or(capacity, 1), **booked),
         lacks_price=bool(np.isnan(weight).any()),
     )
-
-
-def _check_listed_ids(side: _Side, listed: Rows, capacity: Floats) -> None:
-    """A misspelt id among the advertisers takes its limits away from the one that is meant."""
-    strays = [side.ids[index] for index in np.setdiff1d(side.of_listed, side.of_edge)]
-    others = np.setdiff1d(side.of_edge, side.of_listed)
-    # With no limit of its own, an advertiser has the capacity 1, and gets another warning.
-    unlisted = [side.ids[index] for index in others[~np.isnan(capacity[others])]]
-    refuse_misspelt_ids(listed, strays, unlisted)
-    mistakes.warn_of_stray_limits(listed, strays, unlisted)
 
 
 def _from_edges(
@@ -253,9 +245,6 @@ def _read_conditions(sheet: Rows, attributes: Sequence[str]) -> list[tuple[Condi
 
 
 def _condition(sheet: Rows, attribute: str, cell: str | None) -> Condition:
-    def place() -> str:
-        return sheet.place(sheet.cells[attribute].index(cell))
-
     try:
         condition = Condition.parse(cell)
     except ValueError as error:
@@ -264,7 +253,7 @@ def _condition(sheet: Rows, attribute: str, cell: str | None) -> Condition:
     if cell and "|" not in cell and ("," in cell or ";" in cell):
         logger.warning(
             "%s: the %s %s is one value. For several, put | between them",
-            place(),
+            sheet.place(sheet.cells[attribute].index(cell)),
             attribute,
             quoted(cell),
         )

@@ -6,13 +6,14 @@ looks like a value and no advertiser needs it.
 """
 
 import logging
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from stream_matcher.errors import InputError
 from stream_matcher.tables.cells.numbers import has_values
 from stream_matcher.tables.columns import (
     Lookalike,
+    closest,
     column_option,
     how_to_ignore,
     loose_id,
@@ -80,8 +81,11 @@ class UnreadColumns:
                     )
 
 
-def refuse_misspelt_ids(listed: Rows, strays: Sequence[str], unlisted: Sequence[str]) -> None:
-    """`strays` are listed and have no edges, and `unlisted` would run without their limits."""
+def check_listed_ids(listed: Rows, edges: Rows, running: Iterable[str]) -> None:
+    """A misspelt id among the advertisers takes its limits from one that is `running` anyway."""
+    names, connected = dict.fromkeys(listed.cells["advertiser"]), set(edges.cells["advertiser"])
+    strays = [name for name in names if name not in connected]
+    unlisted = [name for name in running if name not in names] if strays else []
     twins = {loose_id(name): name for name in unlisted}
     for name in strays:
         if (twin := twins.get(loose_id(name))) is not None:
@@ -90,6 +94,13 @@ def refuse_misspelt_ids(listed: Rows, strays: Sequence[str], unlisted: Sequence[
                 f"the advertiser {quoted(name)} has no edges, so its limits would not hold for "
                 f"{quoted(twin)}. Ids must match exactly",
             )
+    if unlisted:
+        logger.warning(
+            "%s gives the limits of %s, which has no edges, and none of %s. Ids must match exactly",
+            listed.origin,
+            quoted(strays[0]),
+            quoted(closest(strays[0], unlisted) or unlisted[0]),
+        )
 
 
 def _refuse_twins(rows: Rows) -> None:

@@ -61,3 +61,9 @@ def test_a_market_with_no_attributes_joins_values_as_they_are():
 def test_a_title_may_hold_the_plus():
     market = market_from_rows([{"advertiser": "a"}], None, {"attributes": ["country", "device"]})
     assert types_of([{"a+b": "US/tv"}], market, type="a+b") == ["US/tv"]
+
+
+def test_a_count_of_nan_is_called_what_it_is(tmp_path):
+    (tmp_path / "log.jsonl").write_text('{"type": "t", "count": NaN}\n')
+    with pytest.raises(InputError, match="line 1: the count nan is not finite"):
+        types_of(tmp_path / "log.jsonl")

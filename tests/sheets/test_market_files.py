@@ -187,6 +187,7 @@ def test_a_capacity_is_whole_so_its_mark_groups_thousands(read, row):
     [
         ({"advertiser": "advertiser,capacity\na,5\n"}, "Should it be advertisers.csv?"),
         ({"edges": "advertiser,type,wieght\na,t,2\n"}, "'wieght' is ignored"),
+        ({"edges": PLAIN + "a.,t\n"}, "'a' and 'a.' look alike"),
         ({"edges": PLAIN + "A,t\n"}, "'a' and 'A' look alike"),
         ({"edges": WEIGHTED + "a,t,2\nb,t,\n"}, "line 3: the weight is empty"),
         ({"edges": WEIGHTED + "a,t,2\nb,t"}, "line 3: the row has fewer cells"),

@@ -101,3 +101,19 @@ def test_a_bad_market_is_refused_with_its_place(rows, rates, settings, message):
 def test_a_bad_row_of_a_log_is_named():
     with pytest.raises(InputError, match="the log, row 2: the type is missing"):
         list(read_log([{"type": 7}, {"type": float("nan")}], plain_market()))
+
+
+def test_the_ways_of_pandas():
+    pd = pytest.importorskip("pandas")
+    sheet = pd.DataFrame(
+        {
+            "advertiser": pd.Categorical(["a", "b"]),
+            "type": [7, 7],
+            "probability": np.array([0.85, 1], np.float32),
+            "capacity": pd.array([3, pd.NA], "Int64"),
+            "end": pd.to_datetime([None, "2026-03-01"]),
+        }
+    )
+    market = market_from_rows(sheet.set_index("advertiser"), pd.Series({7: 5}), {"period": "1d"})
+    assert (market.probability.tolist(), market.rate.tolist()) == ([1, 0.85], [5])
+    assert (market.capacity[0], market.limits.end_ms[1]) == (3, MARCH_2_MS)

@@ -186,6 +186,8 @@ class NumberReader:
 
     def _value(self, name: str, cell: Cell, is_large: bool) -> float:
         if not isinstance(cell, str):
+            if cell != cell:  # JSON's NaN, which must not pass for an empty cell
+                return np.inf
             return float(min(cell, sys.float_info.max)) if cell >= 0 else -1.0
         if not cell:
             return np.nan
