@@ -1,4 +1,4 @@
-"""CONTRIBUTING.md must be true. Its recipe for a policy is followed on a copy of the project."""
+"""CONTRIBUTING.md must be true. Its recipes are followed on a copy of the project."""
 
 import json
 import re
@@ -16,6 +16,9 @@ MODULE_PATH, MODULE = re.search(r"Save this as `(.+)`:\s+```python\n((?s:.*?))``
 REGISTRY_PATH, ENTRY = re.search(r"`REGISTERED`, in `(.+)`:\s+```text\n(.+\n)```", RECIPE).groups()
 COMMANDS = re.search(r"```sh\n((?s:.*?))```", RECIPE)[1]
 ERROR = re.search(r"the field or the line:\s+```text\n(.+)", RECIPE)[1]
+FIELD_RECIPE = PAGE.partition("## Adding a field")[2]
+FIELD_PATH = re.search(r"Both lines go in `(.+?)`", FIELD_RECIPE)[1]
+IN_EVENT, IN_TABLE, IN_RULE = re.findall(r"```python\n(.+\n)```", FIELD_RECIPE)
 
 
 @pytest.fixture
@@ -67,6 +70,21 @@ def test_a_typo_gives_the_pages_message_and_no_plan(project):
     assert ERROR in done.stderr
     assert len(done.stderr.splitlines()) <= 3
     assert not (project / "reserve.plan").exists()
+
+
+@pytest.mark.slow
+def test_the_pages_field_reaches_the_rule_from_every_source_and_is_recorded(project):
+    model = project / FIELD_PATH
+    text = re.sub(r"(?s)(class Impression\(.*?\n)(?=\n\n)", rf"\1{IN_EVENT}", model.read_text())
+    model.write_text(re.sub(r"(?s)(\nOPTIONAL_NUMBERS.*?\n)(?=})", rf"\1{IN_TABLE}", text))
+    the_if = "            if is_worth_it"
+    (project / MODULE_PATH).write_text(MODULE.replace(the_if, IN_RULE + the_if))
+    (project / "tests").symlink_to(ROOT / "tests")
+
+    done = run("python -m tests.field_journey", project)
+    assert done.returncode == 0, done.stderr
+    paths = ["python", "worker", "--field", "recorded.csv", "recorded.jsonl"]
+    assert json.loads(done.stdout) == {path: ["a", "a", None] for path in paths}
 
 
 def test_the_paths_and_targets_on_the_page_exist():

@@ -33,7 +33,7 @@ class Impression(msgspec.Struct, gc=False, omit_defaults=True):
 
 
 # The event's optional numbers, each with the value that stands for none in a batch. That value's
-# type is the column's. Sources, rules and `record` all go by this table: see CONTRIBUTING.md.
+# type is the column's, and it may not be NaN. Sources, rules and `record` all go by this table.
 OPTIONAL_NUMBERS: dict[str, int | float] = {
     "period": NO_PERIOD,
 }

@@ -35,6 +35,8 @@ class Limits:
     def of(cls, advertisers: int, capacity: ArrayLike, **others: ArrayLike) -> Self:
         """`others` go by their names in `columns`. With none, the limits are plain."""
         unset = dict.fromkeys(KINDS, UNLIMITED) | {"start_ms": NO_START_MS, "end_ms": NO_END_MS}
+        if unknown := others.keys() - unset.keys():
+            raise TypeError(f"there is no such limit: {', '.join(unknown)}")
         given = unset | others | {"capacity": capacity}
         *rows, start_ms, end_ms = (np.full(advertisers, given[name], np.int64) for name in unset)
         return cls(np.stack(rows if others else rows[:1]), start_ms, end_ms)
