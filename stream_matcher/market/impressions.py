@@ -3,7 +3,6 @@
 from array import array
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain
 from operator import attrgetter
 from typing import Annotated, Any, Self
 
@@ -68,21 +67,6 @@ class Impressions:
             records[name] = column
         return cls(types, ids, records, has_id, counts)
 
-    @classmethod
-    def joined(cls, parts: Sequence[Self]) -> Self:
-        """One batch from several in a row, which have ids and no counts."""
-        if len(parts) == 1:
-            return parts[0]
-        has_id = [
-            np.ones(len(part), bool) if part.has_id is None else part.has_id for part in parts
-        ]
-        return cls(
-            types=list(chain.from_iterable(part.types for part in parts)),
-            ids=list(chain.from_iterable(part.ids for part in parts)),
-            numbers=np.concatenate([part.numbers for part in parts], dtype=_NUMBERS),
-            has_id=np.concatenate(has_id),
-        )
-
     def __len__(self) -> int:
         return len(self.types)
 
@@ -121,13 +105,15 @@ class Impressions:
 
 
 def optional_numbers(events: Sequence[Impression]) -> dict[str, Any]:
-    """Those that any of the events gives, as `Impressions.of` takes them."""
-    given = {name: list(map(attrgetter(name), events)) for name in OPTIONAL_NUMBERS}
-    return {name: as_column(name, own) for name, own in given.items() if own.count(None) < len(own)}
+    """Those of the events, as `Impressions.of` takes them."""
+    return {name: as_column(name, list(map(attrgetter(name), events))) for name in OPTIONAL_NUMBERS}
 
 
-def as_column(name: str, values: Sequence[float | None]) -> ArrayLike:
+def as_column(name: str, values: Sequence[Any]) -> ArrayLike:
     """One of the optional numbers, from values that are None where they are left out."""
-    none = OPTIONAL_NUMBERS[name]
-    filled = [none if value is None else value for value in values]
-    return array(_NUMBERS[name].char, filled)  # several times as fast as NumPy takes a list
+    none, kind = OPTIONAL_NUMBERS[name], _NUMBERS[name].char
+    try:
+        return array(kind, values)  # several times as fast as NumPy takes a list
+    except TypeError:
+        has_any = values.count(None) < len(values)
+        return array(kind, [none if each is None else each for each in values]) if has_any else none

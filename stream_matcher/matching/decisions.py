@@ -129,7 +129,7 @@ class Decisions:
         if len(self) < LEAST_FOR_COLUMNS:
             return None
         fixed, (labels, runs) = self.writer.encode_plan_texts(), self._periods()
-        values, own = np.unique(self.value), np.arange(len(self))
+        values, own = np.union1d(0.0, self.value[self.value != 0]), np.arange(len(self))
         # For each field: some texts, and which of them each decision has.
         columns, picks = zip(
             (_texts(self.impressions.ids), own),

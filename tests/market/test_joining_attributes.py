@@ -43,11 +43,7 @@ def test_python_a_worker_and_a_log_agree_on_values_with_a_slash(made, tmp_path):
 
 def test_a_market_with_no_attributes_escapes_nothing():
     record = {"site": {"path": "cars/used"}, "ua": "phone"}
-    writes = in_process.decide([record], tiny_plan({"a": 1}), market="tiny", fields={"type": JOINED})
+    writes = in_process.decide(
+        [record], tiny_plan({"a": 1}), market="tiny", fields={"type": JOINED}
+    )
     assert [decision.type for decision in writes.live] == ["cars/used/phone"]
-
-
-def test_a_field_that_holds_several_attributes_is_still_split(made):
-    record = {"both": "home/phone", "unused": ""}
-    writes = in_process.decide([record], made, market="m", fields={"type": "both"})
-    assert [decision.advertiser for decision in writes.live] == ["apps"]

@@ -12,6 +12,7 @@ import msgspec
 
 from stream_matcher.logs.mapping import EventMapping, JoinedImpression, read_attributes
 from stream_matcher.market.impressions import Impression
+from stream_matcher.market.model import Market
 from stream_matcher.market.targeting import Targeting
 from stream_matcher.service.formats.codecs.framing import decode_json
 from stream_matcher.service.formats.wire import Pack
@@ -22,19 +23,20 @@ _NO_TYPE = EventMapping(Impression, {}).describe_missing("type")
 def read_types(
     events: Sequence[JoinedImpression],
     pack: Pack,
-    targetings: Mapping[str, Targeting | None],
+    markets: Mapping[str, Market | None],
     causes: dict[int, str],
 ) -> list[str]:
     """`causes` gains the rows that have no type."""
+    targetings = {name: market.targeting if market else None for name, market in markets.items()}
     types: list[Any] = [event.type for event in events]
     if all(types) and not any(targetings.values()):
         return types
     records: Sequence[Any] = pack.originals or pack.values
-    if len(targetings) == 1 and not any(types) and (targeting := targetings[pack.markets[0]]):
+    targeting = targetings[pack.markets[0]]
+    if targeting and len(markets) == 1 and types.count(None) == len(types):
         with suppress(ValueError, TypeError):  # all at once, if each has every attribute as text
-            if "" not in types:
-                values = map(msgspec.structs.astuple, map(_decoder(targeting.attributes), records))
-                return targeting.join_all(list(values))
+            values = map(msgspec.structs.astuple, map(_decoder(targeting.attributes), records))
+            return targeting.join_all(list(values))
     for row in [row for row, event in enumerate(events) if event.type is None or event.type_parts]:
         try:
             types[row] = _type_of(events[row], records[row] or b"", targetings[pack.markets[row]])
@@ -47,8 +49,9 @@ def read_types(
 def _type_of(event: JoinedImpression, record: bytes, targeting: Targeting | None) -> str:
     if event.type is not None:
         parts = event.type_parts or []
-        are_attributes = targeting and len(parts) == len(targeting.attributes)
-        return targeting.join(parts) if targeting and are_attributes else event.type
+        if targeting and len(parts) == len(targeting.attributes):
+            return targeting.join(parts)
+        return event.type
     if targeting is None:
         raise ValueError(_NO_TYPE)
     attributes, fields = targeting.attributes, {}

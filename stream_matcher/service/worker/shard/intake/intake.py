@@ -62,7 +62,8 @@ class Received:
 
     def __getitem__(self, rows: slice | Ints) -> Self:
         headers = self.headers and list(pick(self.headers, rows))
-        return type(self)(self.impressions[rows], headers, self.origins[:, rows], self.packs)
+        origins = self.origins[:, rows] if isinstance(rows, slice) else self.origins.take(rows, 1)
+        return type(self)(self.impressions[rows], headers, origins, self.packs)
 
     @property
     def timestamps_ms(self) -> Ints:
@@ -91,28 +92,24 @@ class Intake:
 
     def impressions(self, packs: list[Pack], dead: list[DeadLetter]) -> dict[str, Received]:
         """Each market's, in the order to decide them."""
-        parts, unreadable, first = [], [], 0
+        events: list[JoinedImpression] = []
+        names: set[str] = set()
+        types, times_ms, unreadable = [], [], []
         for pack in packs:
-            part, causes = self._read(pack)
-            parts.append(part)
+            markets = {name: self._market_of(name) for name in set(pack.markets)}
+            own, causes = _decode_all(pack, _decode_impression, _UNREADABLE)
+            types += read_types(own, pack, markets, causes)
+            times_ms.append(self._times_ms([event.time for event in own], pack, markets, causes))
             dead += [dead_letter(pack, row, causes[row]) for row in sorted(causes)]
-            unreadable += [first + row for row in causes]
-            first += len(pack)
-        received = Received(Impressions.joined(parts), _headers(packs), _origins(packs), packs)
-        return _by_market(received, unreadable)
-
-    def _read(self, pack: Pack) -> tuple[Impressions, dict[int, str]]:
-        """A row for each record, and the cause for each row that is no impression."""
-        events, causes = _decode_all(pack, _decode_impression, _UNREADABLE)
-        markets = {name: self._market_of(name) for name in set(pack.markets)}
-        targetings = {
-            name: market.targeting if market else None for name, market in markets.items()
-        }
-        types = read_types(events, pack, targetings, causes)
-        ids, has_id = _ids(events, pack)
-        times_ms = self._times_ms([event.time for event in events], pack, markets, causes)
-        numbers = optional_numbers(events)
-        return Impressions.of(types, ids, has_id=has_id, time_ms=times_ms, **numbers), causes
+            unreadable += [len(events) + row for row in causes]
+            events += own
+            names.update(markets)
+        ids, has_id = _ids(events, packs)
+        impressions = Impressions.of(
+            types, ids, has_id=has_id, time_ms=np.concatenate(times_ms), **optional_numbers(events)
+        )
+        received = Received(impressions, _headers(packs), _origins(packs), packs)
+        return _by_market(received, list(names), unreadable)
 
     def _times_ms(
         self,
@@ -132,13 +129,13 @@ class Intake:
         return times_ms
 
 
-def _ids(events: Sequence[Impression], pack: Pack) -> tuple[list[str], Flags | None]:
+def _ids(events: Sequence[Impression], packs: list[Pack]) -> tuple[list[str], Flags | None]:
     """One that is left out is made from the record's partition and offset."""
     given: list[Any] = [event.id for event in events]
     if all(given):
         return given, None
-    partition, places = pack.source.partition, zip(given, pack.offsets.tolist(), strict=True)
-    ids = [f"{partition}-{offset}" if own is None else own for own, offset in places]
+    places = (f"{pack.source.partition}-{at}" for pack in packs for at in pack.offsets.tolist())
+    ids = [place if own is None else own for own, place in zip(given, places, strict=True)]
     return ids, np.array([own is not None for own in given])
 
 
@@ -160,14 +157,15 @@ def _origins(packs: list[Pack]) -> Ints:
     return origins
 
 
-def _by_market(received: Received, unreadable: list[int]) -> dict[str, Received]:
+def _by_market(received: Received, names: list[str], unreadable: list[int]) -> dict[str, Received]:
     """Parts the rows by market, and merges each market's rows from several sources by time."""
-    markets = list(chain.from_iterable(pack.markets for pack in received.packs))
-    names, sources = list(set(markets)), received.origins[_SOURCE]
-    if len(names) == 1 and not sources.any() and not unreadable:
+    sources, codes = received.origins[_SOURCE], np.zeros(len(received.impressions), np.int64)
+    if len(names) > 1:
+        code_of = {name: code for code, name in enumerate(names)}
+        markets = chain.from_iterable(pack.markets for pack in received.packs)
+        codes = np.fromiter(map(code_of.__getitem__, markets), np.int64, len(codes))
+    elif not sources.any() and not unreadable:
         return {names[0]: received}
-    code_of = {name: code for code, name in enumerate(names)}
-    codes = np.fromiter(map(code_of.__getitem__, markets), np.int64, len(markets))
     codes[unreadable] = -1
     if sources.any():
         periods, times_ms = received.impressions.periods, received.impressions.times_ms
@@ -176,8 +174,8 @@ def _by_market(received: Received, unreadable: list[int]) -> dict[str, Received]
     else:
         order = np.argsort(codes, kind="stable")
     bounds = codes[order].searchsorted(np.arange(len(names) + 1)).tolist()
-    spans = zip(names, pairwise(bounds), strict=True)
-    return {name: received[order[first:stop]] for name, (first, stop) in spans if first < stop}
+    ordered, spans = received[order], zip(names, pairwise(bounds), strict=True)
+    return {name: ordered[first:stop] for name, (first, stop) in spans if first < stop}
 
 
 def _decode_all(
