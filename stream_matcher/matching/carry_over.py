@@ -1,4 +1,8 @@
-"""Moves spend from one plan's ledger to the next, by advertiser id."""
+"""Moves spend from one plan's ledger to the next, by advertiser id.
+
+A plain ledger counts matches alone, as its stored format has it. So money and totals wait in
+accounts for as long as a plan's limits are plain.
+"""
 
 from collections.abc import Sequence
 

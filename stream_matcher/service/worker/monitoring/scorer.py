@@ -25,7 +25,7 @@ class Snapshot(NamedTuple):
     arrived: Ints
     position: int
     elapsed: float
-    allowance: Ints | None  # what may be spent in this period, unless the limits are plain
+    allowance: Ints  # what may be spent in this period, with a row for each limit
 
 
 class Request(NamedTuple):

@@ -92,12 +92,9 @@ def _snapshot(market: LiveMarket) -> Snapshot:
     start_ms, end_ms, position = ledger.clock[[PERIOD, END_MS, POSITION]].tolist()
     is_timed = end_ms > 0 and market.latest_ms >= start_ms
     elapsed = (market.latest_ms - start_ms) / (end_ms - start_ms) if is_timed else -1.0
-    allowance = None
-    if not market.allocator.plan.market.limits.is_plain:
-        allowance, used = ledger.by_limit(ledger.allowance.copy()), ledger.by_limit(ledger.used)
-        earlier = used[TOTALS] - used[EACH_PERIOD]
-        totals = allowance[TOTALS]
-        totals[:] = np.where(totals == UNLIMITED, totals, (totals - earlier).clip(0))
+    allowance, used = ledger.by_limit(ledger.allowance.copy()), ledger.by_limit(ledger.used)
+    totals, earlier = allowance[TOTALS], used[TOTALS] - used[EACH_PERIOD]
+    totals[:] = np.where(totals == UNLIMITED, totals, (totals - earlier).clip(0))
     # The ledger does not count the types that the forecast lacked, so their value is left out too.
     value = float(ledger.value[0] - ledger.value[1:].sum())
     return Snapshot(
