@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from itertools import chain
 from os import PathLike
-from typing import Any, Self, TypeVar, cast
+from typing import Any, Literal, Self, TypeVar, cast
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -56,14 +56,34 @@ class Market(model.Market):
     """
 
     @classmethod
-    def read(cls, path: str | PathLike[str], **options: Any) -> Self:
-        """Read a market from its files.
+    def read(
+        cls,
+        path: str | PathLike[str],
+        *,
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        decimal: Literal[".", ","] | None = None,
+        columns: Mapping[str, str] | None = None,
+        type_separator: str = "/",
+        no_header: bool = False,
+        sheet: str | None = None,
+        percent: bool | None = None,
+        dates: str | None = None,
+    ) -> Self:
+        """Read a market from its files. An option that is None is worked out from them.
 
         Args:
             path: The market's folder, a workbook, or a lone table of edges.
-            **options: The commands' file options, such as `encoding="cp1252"`, `decimal=","` or
-                `columns={"advertiser": "Campaign"}`. One that is left out, or None, is worked out
-                from the files. docs/reference/python.md lists them.
+            encoding: The files' text encoding, such as `"cp1252"`.
+            delimiter: The character between cells.
+            decimal: The decimal mark.
+            columns: The files' own name for a field, such as `{"advertiser": "Campaign"}`.
+                A number is a position, from 1. `+` builds an id from several columns.
+            type_separator: What stands between the parts of such an id.
+            no_header: The first row of each table is data.
+            sheet: The sheet that has the edges, in a workbook that has several.
+            percent: Whether a probability with no `%` sign is in per cent.
+            dates: How to read the dates of flights: `"dmy"`, `"mdy"` or a `strptime` pattern.
 
         Returns:
             The market. Anything that looks like a mistake but can be read is logged as a warning.
@@ -71,7 +91,18 @@ class Market(model.Market):
         Raises:
             InputError: A file is missing or wrong, or an option is. The message names the place.
         """
-        return _as(cls, read_market(path, _file_options(options)))
+        options = FileOptions(
+            encoding=encoding,
+            delimiter=delimiter,
+            decimal=decimal,
+            columns=columns or {},
+            type_separator=type_separator,
+            no_header=no_header,
+            sheet=sheet,
+            percent=percent,
+            dates=dates,
+        )
+        return _as(cls, read_market(path, options))
 
     @classmethod
     def from_rows(

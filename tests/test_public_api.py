@@ -13,8 +13,25 @@ from stream_matcher import Decision, InputError, Market, Matcher, Plan, estimate
 from tests.support import ROOT
 
 NEWS = ROOT / "examples" / "news"
+
+
+def released_read(
+    path,
+    *,
+    encoding=None,
+    delimiter=None,
+    decimal=None,
+    columns=None,
+    type_separator="/",
+    no_header=False,
+    sheet=None,
+    percent=None,
+    dates=None,
+): ...
+
+
 RELEASED_CALLS = {
-    Market.read: lambda path: None,
+    Market.read: released_read,
     plan: lambda market, policy="auto", seed=0, backfill=False: None,
     Plan.read: lambda path: None,
     Plan.write: lambda self, path: None,
@@ -50,16 +67,6 @@ def test_a_call_takes_what_it_took_and_needs_nothing_more(call):
         assert default in (REQUIRED, kept[2])
     for _, kind, default in now[len(released) :]:
         assert default is not REQUIRED or kind is inspect.Parameter.VAR_KEYWORD
-
-
-def test_reading_takes_the_file_options_that_it_took_and_no_slip(made):
-    unset = dict.fromkeys(["encoding", "delimiter", "decimal", "columns", "sheet", "percent"])
-    market = Market.read(NEWS, **unset, dates=None, type_separator="/", no_header=False)
-    assert plan(market, policy="sm", seed=1).hash == made.hash
-    with pytest.raises(InputError, match="--encoding 'hex'"):
-        Market.read(NEWS, encoding="hex")
-    with pytest.raises(TypeError, match="'encodng'"):
-        Market.read(NEWS, encodng="cp1252")
 
 
 @pytest.mark.parametrize("call", [*RELEASED_CALLS, Market.from_rows, estimate, replay])

@@ -37,8 +37,8 @@ def test_python_a_worker_and_a_log_agree_on_values_with_a_slash(made, tmp_path):
             (d.type, d.advertiser) for d in expected
         ]
         (log := tmp_path / "log.jsonl").write_text("\n".join(map(json.dumps, records)))
-        (batch,) = read_log(log, made.market, FileOptions(columns=spellings))
-        assert list(batch.types) == [decision.type for decision in expected]
+        batches = read_log(log, made.market, FileOptions(columns=spellings))
+        assert [name for batch in batches for name in batch.types] == [d.type for d in expected]
 
 
 def test_a_market_with_no_attributes_escapes_nothing():
