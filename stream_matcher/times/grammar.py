@@ -119,7 +119,7 @@ def format_time(time_ms: int, timezone: str = "UTC") -> str:
     return text.replace("+00:00", "Z")
 
 
-# Whole batches of the usual spellings, which mean the same in any context but a pattern's
+# Whole batches of the usual spellings, each as it is read alone
 
 
 def parse_times_with_offsets(values: Sequence[Any]) -> Ints | None:
