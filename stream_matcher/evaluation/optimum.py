@@ -13,7 +13,7 @@ from stream_matcher.market.model import Market
 from stream_matcher.matching.loop.graph import UNKNOWN, TypeTable
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.numerics.transport import TransportProblem, best_flow
-from stream_matcher.planning.lp.delivery import Stretch, best_values
+from stream_matcher.planning.lp.delivery import Stretch, best_delivery
 from stream_matcher.planning.lp.paper import solve_sm_lp
 
 # The LP's solver costs over a hundred looks at each edge. Augmenting paths get a part of that.
@@ -45,7 +45,7 @@ class Hindsight:
             allowance = Calendar(self._market).allowance(None) if allowance is None else allowance
             types = np.flatnonzero(arrived)
             stretch = Stretch(0, types, arrived[types], in_flight=allowance[CAPACITY] > 0)
-            return float(best_values(self._market, [stretch], allowance[np.newaxis])[0])
+            return float(best_delivery(self._market, [stretch], allowance[np.newaxis])[0, 1].sum())
         if self._problem is not None:
             max_steps = _SOLVER_SET_UP_LOOKS + _MAX_LOOKS * len(self._problem.weight)
             flow = best_flow(self._problem, arrived.astype(np.float64), max_steps)
@@ -127,8 +127,8 @@ class LogOptimum:
         self._allowances.append(self._calendar.allowance(self._calendar.number(period)))
 
     def _solve_kept(self) -> None:
-        allowances = np.array(self._allowances)
-        self._optima += best_values(self.types.as_market(), self._stretches, allowances).tolist()
+        best = best_delivery(self.types.as_market(), self._stretches, np.array(self._allowances))
+        self._optima += best[:, 1].sum(axis=1).tolist()
         self._stretches, self._allowances = [], []
 
     def _padded(self, arrived: Ints) -> Ints:

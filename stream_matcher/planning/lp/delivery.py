@@ -52,9 +52,27 @@ class _Lp(NamedTuple):
     limits: Floats  # by period, limit and advertiser; infinite where there is none
 
 
-def best_values(market: Market, stretches: Sequence[Stretch], allowances: Ints) -> Floats:
-    """What a best solution earns in each period. `allowances` has a table of limits for each."""
-    return np.asarray(best_delivery(market, stretches, allowances)[:, 1].sum(axis=1))
+def best_delivery(
+    market: Market, stretches: Sequence[Stretch], allowances: Ints, discount: float = 0
+) -> Floats:
+    """For each period, a row of matches and one of value, with a column for each advertiser.
+
+    `allowances` has a table of limits for each period. Each counts for less than the one before by
+    `discount`, which breaks ties.
+    """
+    lp, (periods, _, advertisers) = _build(market, stretches, allowances), allowances.shape
+    if not len(lp.source):
+        return np.zeros((periods, 2, advertisers))
+    weight, probability = np.ones((2, advertisers))
+    weight[lp.advertiser], probability[lp.advertiser] = lp.weight, lp.probability
+    is_flow = (weight[lp.advertiser] == lp.weight) & (probability[lp.advertiser] == lp.probability)
+    aim = lp.weight * lp.probability * (1 - discount * lp.period)
+    f = _solve_as_flow(lp, aim, weight, probability) if is_flow.all() else _solve_by_highs(lp, aim)
+    account, matches = lp.period * advertisers + lp.advertiser, f * lp.probability
+    sums = (
+        np.bincount(account, each, periods * advertisers) for each in (matches, matches * lp.weight)
+    )
+    return np.stack([each.reshape(periods, advertisers) for each in sums], axis=1)
 
 
 def best_over_flights(
@@ -70,28 +88,6 @@ def best_over_flights(
         allowances.append(allowance)
         stretches.append(Stretch(index, types, counts[types] * len(periods), active > 0))
     return best_delivery(market, stretches, np.array(allowances), discount)
-
-
-def best_delivery(
-    market: Market, stretches: Sequence[Stretch], allowances: Ints, discount: float = 0
-) -> Floats:
-    """For each period, a row of matches and one of value, with a column for each advertiser.
-
-    Each period counts for less than the one before by `discount`, which breaks ties.
-    """
-    lp, (periods, _, advertisers) = _build(market, stretches, allowances), allowances.shape
-    if not len(lp.source):
-        return np.zeros((periods, 2, advertisers))
-    weight, probability = np.ones((2, advertisers))
-    weight[lp.advertiser], probability[lp.advertiser] = lp.weight, lp.probability
-    is_flow = (weight[lp.advertiser] == lp.weight) & (probability[lp.advertiser] == lp.probability)
-    aim = lp.weight * lp.probability * (1 - discount * lp.period)
-    f = _solve_as_flow(lp, aim, weight, probability) if is_flow.all() else _solve_by_highs(lp, aim)
-    account, matches = lp.period * advertisers + lp.advertiser, f * lp.probability
-    sums = (
-        np.bincount(account, each, periods * advertisers) for each in (matches, matches * lp.weight)
-    )
-    return np.stack([each.reshape(periods, advertisers) for each in sums], axis=1)
 
 
 def _build(market: Market, stretches: Sequence[Stretch], allowances: Ints) -> _Lp:

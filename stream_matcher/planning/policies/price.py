@@ -1,6 +1,10 @@
 """The policy `price`: its table, and the traffic that `prices.py` learns it on.
 
 This policy is not from the paper, and nothing is proved about it.
+
+There are two sources of rounds, since neither serves for both cases. Given no history, `PastRounds`
+earns 0.004 to 0.005 of the optimum less on `gmission`. Each needs its own `Tuning` too: with the
+other's, the log `flights` loses 0.0013, and `stores` without its history 0.0016.
 """
 
 import math
