@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from stream_matcher.evaluation.generate import advertising, demo, draw_log
+from stream_matcher.planning import traffic
 from stream_matcher.planning.planner import Planner
 from tests.small_markets import HOUR_MS
 
@@ -35,3 +36,11 @@ def test_a_daily_log_follows_the_rates_and_the_profile():
     by_hour = np.bincount(times_ms // HOUR_MS % 24)
     assert by_hour / 200_000 == pytest.approx(market.profile, abs=0.003)
     assert np.bincount(types) / 200_000 == pytest.approx(market.rate / 100_000, abs=0.004)
+
+
+@pytest.mark.parametrize("batch", [7, 50])
+def test_a_logs_ids_count_through_each_period_whatever_the_batches(batch, monkeypatch):
+    monkeypatch.setattr(traffic, "_BATCH_ARRIVALS", batch)
+    market = advertising(20, impressions=20)
+    ids = [name for each in draw_log(market, 3) for name in each.ids]
+    assert ids == [f"{period}-{n}" for period in range(3) for n in range(20)]

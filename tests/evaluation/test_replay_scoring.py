@@ -78,6 +78,7 @@ def test_decisions_from_elsewhere_get_the_same_score(settings):
     assert "missed" in {decision.status for decision in decisions}
     assert list(there.periods) == list(here.periods)
     assert np.array_equal(there.matches, here.matches)
+    assert np.array_equal(there.earned, here.earned)
     assert np.array_equal(there.total.values, here.total.values)
     assert there.total.optimum == here.total.optimum
 

@@ -20,6 +20,7 @@ def figures(simulation):
     return [(r.value, r.optimum, r.ci95, r.delivered.tolist()) for r in simulation.results]
 
 
+@pytest.mark.slow
 def test_the_interval_covers_the_true_ratio_19_times_in_20():
     # Greedy sells to the first of two arrivals, which earns 2 on average against 2.5.
     market = build_market("m", "a", "xy", [0, 0], [0, 1], weight=[1, 3])
@@ -34,6 +35,7 @@ def test_a_policys_result_depends_on_the_seed_and_not_on_its_company():
     assert together[1:] != figures(simulate(market, ["ew"], trials=10, seed=1))
 
 
+@pytest.mark.slow
 def test_processes_change_no_result(monkeypatch):
     monkeypatch.setattr(parallel, "_WORTH_PROCESSES_S", 0)
     one, two = (simulate(demo(200), ["ew", "sm"], trials=20, processes=n) for n in (1, 2))

@@ -45,9 +45,10 @@ TIGHT = [
     ("ew", "large-edges"),
     ("sm", "trickle"),
 ]
+CASES = [pytest.param(*c, marks=pytest.mark.slow) if c in TIGHT else c for c in FITTING]
 
 
-@pytest.mark.parametrize(("policy", "family"), FITTING)
+@pytest.mark.parametrize(("policy", "family"), CASES)
 def test_each_kind_keeps_the_guarantee(policy, family):
     roundings = 5 * ROUNDINGS if (policy, family) in TIGHT else ROUNDINGS
     ratio = worst_ratio(planner_for(family), policy, roundings)

@@ -62,6 +62,7 @@ def test_ew0_matches_an_edge_of_both_matchings():
     assert chances(ew.ew0, 2, [(0, 0, 2)])[0] == pytest.approx(0.6321, abs=0.001)
 
 
+@pytest.mark.slow
 def test_ew1_on_a_large_edge_and_a_small_one_of_type_gamma_2():
     large, small = chances(ew1, 3, LARGE_AND_SMALL, periods=4 * PERIODS)
     assert large * 3 / 2 == pytest.approx(0.67780, abs=0.0008)  # the paper prints 0.679417

@@ -116,6 +116,7 @@ def test_a_price_is_read_from_the_table_by_room_traffic_and_volume(gone, volume,
     assert 20 - profit(rule, quote, graph, room, 0, is_listed=False) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_clock_corrects_for_the_real_volume(hasty):
     market = replace(advertising(1000, daily=True), profile=SWING)
     made = plan(market, "price")
@@ -125,6 +126,7 @@ def test_a_clock_corrects_for_the_real_volume(hasty):
         assert ratio_under(made, truth) > max(0.96, ratio_under(trusting, truth) + 0.01)
 
 
+@pytest.mark.slow
 def test_an_unknown_swing_does_not_pass_for_a_wrong_volume(hasty):
     market = replace(advertising(1000, daily=True), profile=np.zeros(0))
     made = plan(market, "price")
