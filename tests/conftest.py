@@ -18,6 +18,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if _KAFKA_FIXTURES & set(item.fixturenames):
             item.add_marker("kafka")
+        if "data_folder" in item.fixturenames:
+            item.add_marker("slow")
     # The long files go first, so that short ones keep every process busy to the end.
     with_kafka = {item.path for item in items if item.get_closest_marker("kafka")}
     with_slow = {item.path for item in items if item.get_closest_marker("slow")}

@@ -78,6 +78,7 @@ def test_any_log_gives_lines_within_the_chart(span_ms, kind):
     assert all(0 <= float(x) <= 520 and 0 <= float(y) <= 300 for x, y in points)
 
 
+@pytest.mark.slow
 def test_the_page_stops_growing(monkeypatch):
     monkeypatch.setattr(report, "MAX_ADVERTISERS", 200)
 

@@ -21,6 +21,7 @@ def spent(made, types):
 
 @settings(max_examples=120, deadline=None, derandomize=True)
 @given(st.integers(0, 2**32), st.sampled_from(["equal", "advertiser"]), st.data())
+@pytest.mark.slow
 def test_no_advertiser_loses_a_match_in_any_order(seed, weights, data):
     """With one weight for each advertiser, the value then cannot fall."""
     market = random_market(np.random.default_rng(seed), size=7, weights=weights)
