@@ -7,13 +7,7 @@ import numpy as np
 
 from stream_matcher.limits import MAX_CAPACITY
 from stream_matcher.market.calendar import Calendar
-from stream_matcher.market.limits import (
-    EACH_PERIOD,
-    KINDS,
-    NO_END_MS,
-    NO_START_MS,
-    UNLIMITED,
-)
+from stream_matcher.market.limits import EACH_PERIOD, KINDS, NO_END_MS, NO_START_MS, UNLIMITED
 from stream_matcher.market.model import Market
 from stream_matcher.market.money import UNITS_PER_CURRENCY, amount
 from stream_matcher.numerics.arrays import Floats, Ints

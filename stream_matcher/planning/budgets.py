@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from stream_matcher.market.limits import (
-    UNLIMITED,
-)
+from stream_matcher.market.limits import UNLIMITED
 from stream_matcher.market.model import Market
 from stream_matcher.market.money import cost_in_units
 from stream_matcher.numerics.arrays import Flags, Floats, Ints

@@ -16,11 +16,7 @@ import numpy as np
 
 from stream_matcher.limits import MAX_STAGES
 from stream_matcher.market.calendar import Calendar
-from stream_matcher.market.limits import (
-    EACH_PERIOD,
-    UNLIMITED,
-    Limits,
-)
+from stream_matcher.market.limits import EACH_PERIOD, UNLIMITED, Limits
 from stream_matcher.market.model import Market
 from stream_matcher.market.money import UNITS_PER_CURRENCY, cost_in_units
 from stream_matcher.numerics.arrays import Floats, Ints
