@@ -24,7 +24,7 @@ from stream_matcher.market.limits import Limits
 from stream_matcher.market.money import budget_in_units, in_currency
 from tests.service.formats.codecs.registry_server import RegistryServer
 
-OWN = "our own JSON"
+OWN, CAMPAIGNS = "our own JSON", "rules and budgets"
 
 
 def worker(name, plan, *, against=OWN, encode=own_json, key_by_user=False, **launch):
@@ -47,15 +47,16 @@ def input_entries(plan, revision):
                 "Avro", plan, encode=avro, options=(*mapped, f"--schema-registry={registry.url}")
             ),
             worker("dedupe", replace(plan, market=replace(plan.market, settings=settings))),
-            _campaigns(),
+            _campaigns(CAMPAIGNS, against=OWN),
         ]
         if revision:
             _check_out(revision, folder)
             entries.insert(0, worker(revision, plan, against=None, source=Path(folder)))
+            entries.append(_campaigns(f"{revision} with those", CAMPAIGNS, source=Path(folder)))
         yield entries
 
 
-def _campaigns():
+def _campaigns(name, against, **launch):
     """Thirty campaigns with rules, whose totals are turned into budgets for numbered periods."""
     market, rates = publisher()
     attributes = market.settings.attributes
@@ -63,7 +64,7 @@ def _campaigns():
     limits = Limits.of(len(budget), market.capacity, budget=budget)
     market = replace(market, limits=limits, settings=replace(market.settings, period_ms=None))
     fields = {
-        name: json.dumps(dict(zip(attributes, name.split("/"), strict=True))) for name in rates
+        kind: json.dumps(dict(zip(attributes, kind.split("/"), strict=True))) for kind in rates
     }
 
     def encode(number, name, kind, period):
@@ -73,7 +74,7 @@ def _campaigns():
     traffic = Traffic(
         replace(market, types=tuple(rates), rate=np.array([*rates.values()])), encode=encode
     )
-    return replace(worker("rules and budgets", make_plan(market)), traffic=traffic)
+    return replace(worker(name, make_plan(market), against=against, **launch), traffic=traffic)
 
 
 def _check_out(revision, folder):
