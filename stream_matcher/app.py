@@ -64,7 +64,7 @@ worker = Worker(app, inputs=inputs, routed=routed, table=markets)
 async def route(batches: StreamT[FetchedBatch]) -> None:
     """Moves impressions and outcomes to their market's shard."""
     async for batch in batches:
-        async with batch:  # if this fails, the records are read again, and shards drop repeats
+        async with batch:  # if Kafka fails, the records are read again, and shards drop repeats
             packs = await batch.pack_by_shard()
             await batch.send(routed, packs)
             batch.commit_offsets()
@@ -75,7 +75,7 @@ async def route(batches: StreamT[FetchedBatch]) -> None:
 async def decide(batches: StreamT[RoutedBatch]) -> AsyncIterator[Iterable[Decision]]:
     """Decides a shard's impressions against the table."""
     async for batch in batches:
-        async with batch:  # if this fails, the shard's markets go back to their last commit
+        async with batch:  # if Kafka fails, the shard's markets go back to their last commit
             writes = batch.shard.process(batch.records, now_ms())
 
             transaction = batch.begin_transaction()
@@ -83,7 +83,7 @@ async def decide(batches: StreamT[RoutedBatch]) -> AsyncIterator[Iterable[Decisi
             transaction.send(replay_matches, writes.replayed)
             transaction.send(settlements, writes.settlements)
             transaction.send(dead_letters, writes.dead_letters)
-            await transaction.commit(writes)  # with the table's changes and the input's offsets
+            await transaction.commit(writes)  # with the changelog: the spend, and a checkpoint
 
             if writes.live:
                 yield writes.live  # to the sinks, which see only what is committed

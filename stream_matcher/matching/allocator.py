@@ -138,7 +138,7 @@ class Allocator:
         for offer in self.offers:
             self._hold(offer, 1)
         if isinstance(rule := engine.stage.rule, StatefulRule):
-            rule.resume(ledger.rule_state, np.minimum(ledger.spent, self.plan.market.capacity))
+            rule.resume(ledger.rule_state, np.minimum(ledger.matches, self.plan.market.capacity))
 
     def _open_offers(self, decided: Decided, decisions: list[Decision], now_ms: int) -> None:
         market, graph, result = self.plan.market, decided.graph, decided.result
@@ -228,7 +228,7 @@ class Allocator:
         """Take an offer's room, or with -1 give it back."""
         ledger = self.engine.ledger
         for at, amount in self._amounts(offer).items():
-            change = times * (offer.hold if at < len(ledger.spent) else amount)
+            change = times * (offer.hold if at < len(ledger.matches) else amount)
             ledger.room[at] -= change
             if self.plan.backfill and not offer.is_backfill:
                 ledger.rule_room[at] -= change

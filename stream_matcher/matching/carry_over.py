@@ -32,11 +32,11 @@ def _carry_matches(old: Engine, new: Engine) -> Departed:
     spent = dict(departed.spent) if departed.serial == serial else {}
     # Names seldom change, and looking them all up would hold back a large market's decisions.
     if market.advertisers == old_market.advertisers:
-        ledger.spent[:] = was.spent
+        ledger.matches[:] = was.matches
     else:
-        spent |= _by_name(old_market.advertisers, was.spent)
+        spent |= _by_name(old_market.advertisers, was.matches)
         for name in spent.keys() & market.advertiser_index.keys():
-            ledger.spent[market.advertiser_index[name]] = spent[name]
+            ledger.matches[market.advertiser_index[name]] = spent[name]
     if market.types == old_market.types:
         ledger.arrived[:] = was.arrived
     else:
@@ -61,7 +61,7 @@ def _carry_money_and_totals(old: Engine, new: Engine) -> dict[str, Account]:
             )
     else:
         used = new.ledger.by_limit(new.ledger.used)
-        unpriced = new.ledger.spent.copy()
+        unpriced = new.ledger.matches.copy()
         for name in accounts.keys() & market.advertiser_index.keys():
             account, index = accounts.pop(name), market.advertiser_index[name]
             unpriced[index] -= account.matches

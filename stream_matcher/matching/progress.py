@@ -75,7 +75,7 @@ def pace(engine: Engine) -> Floats:
     """
     calendar, start_ms = engine.calendar, engine.period_start_ms
     if start_ms is None or not engine.plan.market.limits.has_total.any():
-        return np.full(len(engine.ledger.spent), np.nan)
+        return np.full(len(engine.ledger.matches), np.nan)
     period, used = calendar.number(start_ms), engine.ledger.by_limit(engine.ledger.used)
     due = calendar.paced_totals(period - 1)
     is_due = (due > 0) & (due < UNLIMITED) & calendar.is_active(period)

@@ -31,7 +31,7 @@ def faithful(market, *, carry_over=True):
             evidence.plans[plan.hash] = plan
             old, allocator = allocator, Allocator(plan, feedback=True)
             if old:
-                old.engine.ledger.spent[:] *= carry_over
+                old.engine.ledger.matches[:] *= carry_over
                 allocator.continue_from(old)
         name, type_name, period = f"i{number}", rng.choice(TYPES), number // PERIOD
         evidence.impressions.append(Impression(market.name, type_name, name, 0, period, 0, number))

@@ -67,7 +67,7 @@ def test_a_shard_goes_on_from_a_stored_changelog_and_routed_topic():
     allocator = Allocator(Plan.read(V1 / "offers.plan"), feedback=True)
     shard = Shard({}, saved.checkpoint, WorkerSettings())
     shard.add(LiveMarket(market, allocator))
-    assert allocator.engine.ledger.spent.tolist() == [1, 0, 0]
+    assert allocator.engine.ledger.matches.tolist() == [1, 0, 0]
     assert allocator.settle("1", True) is None
     late = allocator.settle("2", True)
     assert (late.period, late.status, late.value) == (4, "matched", 3)

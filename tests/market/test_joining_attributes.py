@@ -47,3 +47,9 @@ def test_a_market_with_no_attributes_escapes_nothing():
         [record], tiny_plan({"a": 1}), market="tiny", fields={"type": JOINED}
     )
     assert [decision.type for decision in writes.live] == ["cars/used/phone"]
+
+
+def test_the_field_that_routers_add_means_nothing_in_a_producers_record(made):
+    records = [{"type": "home/phone", "@type_parts": parts} for parts in (5, ["a", "b"])]
+    writes = in_process.decide(records, made, market="m")
+    assert [decision.type for decision in writes.live] == ["home/phone"] * 2

@@ -16,7 +16,7 @@ from tests.random_markets import random_market
 def spent(made, types):
     engine = Engine(made)
     play(engine, types)
-    return engine.ledger.spent
+    return engine.ledger.matches
 
 
 @settings(max_examples=120, deadline=None, derandomize=True)

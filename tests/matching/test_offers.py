@@ -122,4 +122,4 @@ def test_any_history_keeps_capacity_and_settles_each_offer_once(first, steps):
     assert sorted((s.period, s.position) for s in settlements) == offered
     assert not list(allocator.offers.save("tiny", whole=True))
     ledger = allocator.engine.ledger
-    assert (ledger.room == (allocator.plan.market.capacity - ledger.spent) * 1_000_000).all()
+    assert (ledger.room == (allocator.plan.market.capacity - ledger.matches) * 1_000_000).all()

@@ -174,27 +174,28 @@ def _decide(
     arrival: Arrival,
     may_offer: bool,
 ) -> tuple[int, int]:
+    """The result and its edge. The rule sees `rule_room`, which is `room` unless backfill is on."""
     if arrival.type == UNKNOWN:
         return UNKNOWN_TYPE, NO_EDGE
     is_planned = arrival.type < graph.planned_types
     if is_planned:
         ledger.arrived[arrival.type] += 1
     if is_planned or settings.rule_takes_any_type:
-        wanted = propose(rule, graph, ledger.rule_room, ledger.rule_state, arrival)
+        proposed = propose(rule, graph, ledger.rule_room, ledger.rule_state, arrival)
     else:
-        wanted = best_available(graph, ledger.rule_room, arrival, TIE_STREAM)
+        proposed = best_available(graph, ledger.rule_room, arrival, TIE_STREAM)
     first, stop = graph.type_start[arrival.type], graph.type_start[arrival.type + 1]
-    if wanted != NO_EDGE and not first <= wanted < stop:
+    if proposed != NO_EDGE and not first <= proposed < stop:
         raise PolicyError("a rule's propose must return an edge of the arriving type, or NO_EDGE")
-    if wanted != NO_EDGE and not has_room(graph, ledger.rule_room, wanted):
-        wanted = NO_EDGE
-    edge = wanted
+    if proposed != NO_EDGE and not has_room(graph, ledger.rule_room, proposed):
+        proposed = NO_EDGE
+    edge = proposed
     if settings.backfill:
         # The rule's view moves as if there were no backfill, which is what keeps its guarantee.
-        is_immediate = wanted != NO_EDGE and not _awaits_outcome(graph, settings, wanted)
-        if is_immediate and _succeeds(graph, wanted, arrival):
-            take_room(graph, ledger.rule_room, wanted, 1, UNIT)
-        if wanted == NO_EDGE or not has_room(graph, ledger.room, wanted):
+        is_immediate = proposed != NO_EDGE and not _awaits_outcome(graph, settings, proposed)
+        if is_immediate and _succeeds(graph, proposed, arrival):
+            take_room(graph, ledger.rule_room, proposed, 1, UNIT)
+        if proposed == NO_EDGE or not has_room(graph, ledger.room, proposed):
             edge = best_available(graph, ledger.room, arrival, TIE_STREAM)
     if edge == NO_EDGE:
         is_full = first_available(graph, ledger.room, arrival.type) == NO_EDGE
@@ -204,9 +205,9 @@ def _decide(
         if not may_offer:
             return DECLINED, NO_EDGE
         take_room(graph, ledger.room, edge, 1, graph.hold[edge])
-        if settings.backfill and edge == wanted:
+        if settings.backfill and edge == proposed:
             take_room(graph, ledger.rule_room, edge, 1, graph.hold[edge])
-        return OFFERED if edge == wanted else BACKFILL_OFFERED, edge
+        return OFFERED if edge == proposed else BACKFILL_OFFERED, edge
     if not _succeeds(graph, edge, arrival):
         return MISSED, edge
     return MATCHED if charge(ledger, graph, edge) else OVERSPENT, edge

@@ -63,17 +63,17 @@ class Ledger(NamedTuple):
 
     clock: Ints
     value: Floats  # what the period has earned; with targeting, also how much on added types
-    used: Ints  # matches, or money
+    used: Ints  # the spend, in matches or in money as each limit counts
     room: Ints  # the allowance less spend and holds. The capacity's is in millionths
     rule_room: Ints  # the room as the rule sees it: `room` itself, unless backfill is on
     arrived: Ints  # impressions of each planned type
     rule_state: Bytes  # the rule's own
     allowance: Ints  # the limits in force. Plain ones never change, and are not saved
-    spent: Ints  # the first row of `used`: the period's matches
+    matches: Ints  # the first row of `used`: the period's matches
 
     def by_limit(self, cells: Ints) -> Ints:
         """A view with a row for each limit, and a column for each advertiser."""
-        return cells.reshape(-1, len(self.spent))
+        return cells.reshape(-1, len(self.matches))
 
 
 class LedgerCells:
@@ -129,7 +129,7 @@ def open_ledger(plan: Plan, cells: Ints) -> Ledger:
         arrived=arrived,
         rule_state=rule_state.view(np.uint8),
         allowance=allowance if len(allowance) else plan.market.capacity.copy(),
-        spent=used[: len(plan.market.advertisers)],
+        matches=used[: len(plan.market.advertisers)],
     )
 
 

@@ -67,4 +67,5 @@ class Batch:
             raise self._error
 
 
+# `BatchTopic.feed`, which hands a batch to its agent in app.py and waits until that is done.
 Deliver = Callable[[Batch], Awaitable[None]]

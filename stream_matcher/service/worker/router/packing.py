@@ -30,7 +30,7 @@ _REMIND_EVERY_S = 60
 
 @dataclass(frozen=True)
 class InputBatch:
-    """One event of the `route` agent."""
+    """One partition's share of a `FetchedBatch`."""
 
     source: wire.Source
     fetched: Fetched
@@ -68,7 +68,7 @@ class Packer:
             max(max_record_bytes - _BYTES_BESIDE_A_VALUE, max_record_bytes // 4),
         )
         events = await self._read_patiently(batch, max_kept_bytes)
-        numbers = _numbers(fetched, batch.clock_ms)
+        numbers = _offsets_and_times(fetched, batch.clock_ms)
         keys = fetched.keys
         if max(map(len, filter(None, keys)), default=0) > MAX_ID_LENGTH:
             keys = [key and key[:MAX_ID_LENGTH] for key in keys]
@@ -155,7 +155,8 @@ def _translate(
             pack.values[row], pack.originals[row] = pack.originals[row] or b"", None
 
 
-def _numbers(fetched: Fetched, clock_ms: int) -> Ints:
+def _offsets_and_times(fetched: Fetched, clock_ms: int) -> Ints:
+    """Each record's offset, timestamp and merge time: the highest plausible timestamp so far."""
     numbers = np.empty((len(fetched.offsets), 3), dtype="<i8")
     numbers[:, 0], numbers[:, 1] = fetched.offsets, fetched.timestamps_ms
     timestamps_ms = numbers[:, 1]

@@ -65,7 +65,7 @@ class Transaction:
                 )
 
     async def commit(self, writes: Writes) -> None:
-        """Add the table's changes and the input's offsets, and commit. Raises `KafkaFailure`."""
+        """Add the state's changes and a `Checkpoint`, and commit. Raises `KafkaFailure`."""
         outbox, self._outbox = self._outbox, Outbox(self._cluster)  # an idle agent keeps `self`
         await self._commit(outbox, writes)
         writes.replayed.clear()

@@ -77,14 +77,16 @@ class LiveMarket:
         period: int | str | None = int(ledger.clock[PERIOD]) if ledger.clock[SERIAL] else None
         if ledger.clock[END_MS] > 0:
             period = format_time(int(ledger.clock[PERIOD]), plan.market.settings.timezone)
-        spenders = ledger.spent.nonzero()[0].tolist()
+        spenders = ledger.matches.nonzero()[0].tolist()
         return MarketSummary(
             plan=plan.hash,
             policy=plan.policy,
             period=period,
             impressions=int(ledger.clock[POSITION]),
             value=float(ledger.value[0]),
-            spent={plan.market.advertisers[index]: int(ledger.spent[index]) for index in spenders},
+            spent={
+                plan.market.advertisers[index]: int(ledger.matches[index]) for index in spenders
+            },
             pending_offers=pending_offers,
         )
 

@@ -85,9 +85,10 @@ class Shard:
         return [change for name in self.names for change in self._table[name].saved.all_changes()]
 
     def process(self, records: list[RoutedRecord], now_ms: int) -> Writes:
+        """A pack waits in the merger until a watermark releases it, and is then decided."""
         writes, expiry_ms = Writes(), 0
         for record in records:
-            if 0 < self._loss.doubtful_until_offset <= record.offset:
+            if 0 < self._loss.doubtful_until_offset <= record.offset:  # only if Kafka lost state
                 self.merger.advance(wire.NO_BACKLOG)
                 self._decide_ready(expiry_ms, now_ms, writes)
                 self._loss.doubtful_until_offset = 0

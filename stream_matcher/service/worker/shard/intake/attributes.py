@@ -10,7 +10,7 @@ from typing import Any
 
 import msgspec
 
-from stream_matcher.logs.mapping import EventMapping, JoinedImpression, read_attributes
+from stream_matcher.logs.mapping import EventMapping, read_attributes
 from stream_matcher.market.impressions import Impression
 from stream_matcher.market.model import Market
 from stream_matcher.market.targeting import Targeting
@@ -18,10 +18,11 @@ from stream_matcher.service.formats.codecs.framing import decode_json
 from stream_matcher.service.formats.wire import Pack
 
 _NO_TYPE = EventMapping(Impression, {}).describe_missing("type")
+_NO_TYPE += ". If attributes stand in its place, first publish a plan that has them"
 
 
 def read_types(
-    events: Sequence[JoinedImpression],
+    events: Sequence[Impression],
     pack: Pack,
     markets: Mapping[str, Market | None],
     causes: dict[int, str],
@@ -37,21 +38,21 @@ def read_types(
         with suppress(ValueError, TypeError):  # all at once, if each has every attribute as text
             values = map(msgspec.structs.astuple, map(_decoder(targeting.attributes), records))
             return targeting.join_all(list(values))
-    for row in [row for row, event in enumerate(events) if event.type is None or event.type_parts]:
+    parts = [getattr(event, "type_parts", None) for event in events]  # see `JoinedImpression`
+    for row in [row for row, own in enumerate(parts) if own or types[row] is None]:
+        targeting = targetings[pack.markets[row]]
         try:
-            types[row] = _type_of(events[row], records[row] or b"", targetings[pack.markets[row]])
+            if types[row] is None:
+                types[row] = _from_attributes(records[row] or b"", targeting)
+            elif targeting and len(own := parts[row] or ()) == len(targeting.attributes):
+                types[row] = targeting.join(own)
         except ValueError as error:
             types[row] = ""
             causes.setdefault(row, str(error))
     return types
 
 
-def _type_of(event: JoinedImpression, record: bytes, targeting: Targeting | None) -> str:
-    if event.type is not None:
-        parts = event.type_parts or []
-        if targeting and len(parts) == len(targeting.attributes):
-            return targeting.join(parts)
-        return event.type
+def _from_attributes(record: bytes, targeting: Targeting | None) -> str:
     if targeting is None:
         raise ValueError(_NO_TYPE)
     attributes, fields = targeting.attributes, {}

@@ -23,11 +23,12 @@ from stream_matcher.service.worker.shard.intake.dead_letters import DeadLetter, 
 from stream_matcher.service.worker.shard.intake.event_times import read_times
 from stream_matcher.service.worker.shard.intake.merging import merge_order
 
-Event = TypeVar("Event", JoinedImpression, Outcome)
+Event = TypeVar("Event", Impression, Outcome)
 
-_decode_impression = msgspec.json.Decoder(JoinedImpression).decode
+_decode_impression = msgspec.json.Decoder(Impression).decode
+_decode_translated = msgspec.json.Decoder(JoinedImpression).decode  # as a router wrote it
 _decode_outcome = msgspec.json.Decoder(Outcome).decode
-_UNREADABLE = JoinedImpression(type="", id="")
+_UNREADABLE = Impression(type="", id="")
 
 # The rows of `Received.origins`.
 _ORIGIN_ROWS = 5
@@ -92,12 +93,13 @@ class Intake:
 
     def impressions(self, packs: list[Pack], dead: list[DeadLetter]) -> dict[str, Received]:
         """Each market's, in the order to decide them."""
-        events: list[JoinedImpression] = []
+        events: list[Impression] = []
         names: set[str] = set()
         types, times_ms, unreadable = [], [], []
         for pack in packs:
             markets = {name: self._market_of(name) for name in set(pack.markets)}
-            own, causes = _decode_all(pack, _decode_impression, _UNREADABLE)
+            decode = _decode_translated if pack.originals else _decode_impression
+            own, causes = _decode_all(pack, decode, _UNREADABLE)
             types += read_types(own, pack, markets, causes)
             times_ms.append(self._times_ms([event.time for event in own], pack, markets, causes))
             dead += [dead_letter(pack, row, causes[row]) for row in sorted(causes)]
