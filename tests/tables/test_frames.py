@@ -2,8 +2,10 @@
 
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
+from importlib import import_module
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 
@@ -23,7 +25,7 @@ SETTINGS = {"name": "shop", "period": "1d", "attributes": ["country"]}
 def frame_of(library, rows):
     if library == "pyarrow":
         return pa.Table.from_pylist(rows)
-    return iter(rows) if library == "generator" else pytest.importorskip(library).DataFrame(rows)
+    return iter(rows) if library == "generator" else import_module(library).DataFrame(rows)
 
 
 def plain_market():
@@ -104,7 +106,6 @@ def test_a_bad_row_of_a_log_is_named():
 
 
 def test_the_ways_of_pandas():
-    pd = pytest.importorskip("pandas")
     sheet = pd.DataFrame(
         {
             "advertiser": pd.Categorical(["a", "b"]),
