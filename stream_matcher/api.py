@@ -234,8 +234,9 @@ def plan(
         A proved floor g says that a period earns at least g times `Plan.lp_value` on average, if
         the period is long and its impressions are drawn independently from the forecast.
 
-        A warning is logged if the policy needs whole rates and the market's must be rounded, and
-        if the policy that `"auto"` chose falls short of `Plan.floor` in simulation.
+        A warning is logged if a market with attributes has no forecast, if the policy needs whole
+        rates and the market's must be rounded, and if the policy that `"auto"` chose falls short
+        of `Plan.floor` in simulation.
 
     References:
         Brubach, Sankararaman, Srinivasan and Xu, *Online Stochastic Matching: New Algorithms and

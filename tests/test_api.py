@@ -146,3 +146,32 @@ def test_a_market_is_not_taken_for_a_plan_nor_a_path_for_a_market():
         replay(Market.from_rows(EDGES), [])
     with pytest.raises(TypeError, match="estimate takes a Market"):
         estimate("site", [])
+
+
+def test_only_planning_warns_of_a_missing_forecast(caplog):
+    market = Market.from_rows(SHEET, **CASES["attributes"][1])
+    plan(estimate(market, draw_log(ATTRIBUTES, is_timed=True)), "greedy")
+    assert "has no forecast" not in caplog.text
+    plan(market, "greedy")
+    assert caplog.text.count("has no forecast") == 1
+
+
+@pytest.mark.parametrize(
+    ("line", "times"),
+    [
+        ("plan site", 1),
+        ("replay site log.csv --policy greedy --report page.html", 1),
+        ("simulate site --policy greedy --policy sm --trials 2", 1),
+        ("estimate site log.csv --out next", 0),
+    ],
+)
+def test_a_command_that_plans_warns_once_of_a_missing_forecast(
+    tmp_path, monkeypatch, caplog, line, times
+):
+    monkeypatch.chdir(tmp_path)
+    Path("site").mkdir()
+    Path("site/market.toml").write_text('attributes = ["country", "device"]')
+    write_csv("site/campaigns.csv", SHEET)
+    write_csv("log.csv", draw_log(ATTRIBUTES, is_timed=False))
+    run(line)
+    assert caplog.text.count("has no forecast") == times

@@ -11,7 +11,7 @@ from stream_matcher.evaluation.parallel import map_in_order
 from stream_matcher.market.model import Market
 from stream_matcher.matching.plan.model import Plan
 from stream_matcher.numerics.arrays import Floats, Ints
-from stream_matcher.planning.planner import POLICIES, Planner
+from stream_matcher.planning.planner import POLICIES, Planner, warn_of_no_forecast
 from stream_matcher.planning.playing import Player, half_width
 from stream_matcher.planning.stages import typical_period
 from stream_matcher.planning.traffic import draw_traffic, type_indices
@@ -81,6 +81,7 @@ def simulate(
     """
     if trials < 1 or not policies:
         raise InputError("a simulation needs at least one trial and one policy")
+    warn_of_no_forecast(market)
     market = typical_period(market)
     planner = Planner(market)
     for policy in policies:

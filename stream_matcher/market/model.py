@@ -66,6 +66,7 @@ class Market:
     settings: Settings = Settings()
     targeting: Targeting | None = None
     history: History | None = None  # for the planner alone: a plan does not store it
+    has_forecast: bool = True  # nor this. False where the rates only stand in for missing ones
 
     @property
     def capacity(self) -> Ints:

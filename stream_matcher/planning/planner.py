@@ -38,7 +38,18 @@ def plan(
     """Plan a market once. `stream_matcher.plan` wraps this, and documents the arguments."""
     if not isinstance(market, Market):
         raise TypeError(f"plan takes a Market, such as Market.read(folder), not {market!r}")
+    warn_of_no_forecast(market)
     return Planner(market).plan(policy, seed, backfill)
+
+
+def warn_of_no_forecast(market: Market) -> None:
+    """Not when the market is read, since `estimate` may be about to give it one."""
+    if not market.has_forecast:
+        logging.getLogger(__name__).warning(
+            "the market %r has no forecast, so one impression is expected for each row of its "
+            "sheet. `stream-matcher estimate` makes a forecast from a log",
+            market.name,
+        )
 
 
 class Planner:

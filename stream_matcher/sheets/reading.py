@@ -218,14 +218,15 @@ def _from_rules(
         weight=buyers.weight,
         probability=buyers.probability,
     )
-    return build_targeted_market(
+    market = build_targeted_market(
         name,
         [buyers.ids[index] for index in order],
         targeting,
-        rates=_read_rates(name, tables, targeting) if needs_forecast else {},
+        rates=_read_rates(tables, targeting) if needs_forecast else {},
         limits=buyers.limits[order],
         settings=settings,
     )
+    return replace(market, has_forecast=tables["types"].exists)
 
 
 def _read_conditions(sheet: Rows, attributes: Sequence[str]) -> list[tuple[Condition, ...]]:
@@ -260,17 +261,10 @@ def _condition(sheet: Rows, attribute: str, cell: str | None) -> Condition:
     return condition
 
 
-def _read_rates(
-    market: str, tables: Mapping[str, SheetTable], targeting: Targeting
-) -> dict[str, float]:
+def _read_rates(tables: Mapping[str, SheetTable], targeting: Targeting) -> dict[str, float]:
     """The rate of each combination. Raises `InputError` for a type that is no combination."""
     types = tables["types"]
     if not types.exists:
-        logger.warning(
-            "the market %r has no forecast, so one impression is expected for each row of its "
-            "sheet. `stream-matcher estimate` makes a forecast from a log",
-            market,
-        )
         return dict.fromkeys(map(targeting.example, range(len(targeting.weight))), 1.0)
     names, rates = types.rows.cells["type"], np.nan_to_num(types.numbers["rate"], nan=1).tolist()
     rate_of = dict(zip(names, rates, strict=True))

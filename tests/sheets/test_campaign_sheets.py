@@ -131,7 +131,6 @@ def test_a_flight_needs_a_period_length():
             "'gadget' is ignored. To target by a column",
         ),
         ({"sheet": SHEET + "idle,,,1,,,,,\n"}, "capacity of advertiser 'idle', so it is 1"),
-        ({"rates": None}, "has no forecast"),
     ],
 )
 def test_a_likely_slip_is_warned_of(caplog, files, warning):
