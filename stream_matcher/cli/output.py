@@ -8,6 +8,7 @@ import json
 import logging
 import math
 import re
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
@@ -29,8 +30,10 @@ _CONTROLS = re.compile(
 
 
 def visible(text: str) -> str:
-    """With each control character as Python would write it. That includes line breaks."""
-    return _CONTROLS.sub(lambda control: repr(control[0])[1:-1], text)
+    """Escapes each control character, line breaks too, and whatever the terminal cannot encode."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    shown = _CONTROLS.sub(lambda control: repr(control[0])[1:-1], text)
+    return shown.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def say(*lines: str, err: bool = False) -> None:

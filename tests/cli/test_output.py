@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import re
 import subprocess
 import sys
@@ -94,6 +95,14 @@ def test_under_the_worker_s_formatter_only_a_traceback_takes_more_lines():
 def test_an_honest_name_stays_as_it_is():
     name = "Café\u00a0東京 می\u200cخواهم 👩\u200d💻 C:\\ads"
     assert visible(name) == name
+
+
+def test_what_the_terminal_cannot_encode_is_shown_as_an_escape():
+    Path("edges.csv").write_text("advertiser,type,budget\n東京,t,5\n", "utf-8")
+    only_ascii = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    command = [sys.executable, "-m", "stream_matcher", "plan", "edges.csv"]
+    text = subprocess.check_output(command, env=os.environ | only_ascii, encoding="ascii")
+    assert r"\xb1" in text and r"\u6771\u4eac" in text
 
 
 def test_no_command_prints_past_the_output_module():
