@@ -11,7 +11,6 @@ import pytest
 
 from stream_matcher.errors import InputError
 from stream_matcher.logs.reading import read_log
-from stream_matcher.market.impressions import Impressions
 from stream_matcher.sheets.reading import market_from_rows, read_market
 
 MARCH_2_MS = int(datetime(2026, 3, 2, tzinfo=UTC).timestamp() * 1000)
@@ -79,7 +78,7 @@ def test_a_key_may_first_come_late():
     market = market_from_rows([*rows, {"advertiser": "a", "type": "x", "capacity": 4}], None, {})
     assert market.capacity.tolist() == [4]
     log = [*[{"type": 7}] * 9000, {"type": 7, "id": "last"}]
-    assert Impressions.joined(list(read_log(log, plain_market()))).ids[-2:] == ["9000", "last"]
+    assert list(read_log(log, plain_market()))[-1].ids[-2:] == ["9000", "last"]
 
 
 @pytest.mark.parametrize(
