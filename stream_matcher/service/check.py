@@ -39,12 +39,11 @@ _PATIENCE_S = 3
 def check_cluster(connection: Connection) -> list[Finding]:
     """Every finding, the gravest first. A cluster that cannot be reached is a finding too."""
 
-    async def inspect() -> list[Finding]:
-        async with Cluster(connection) as cluster:
-            return [finding async for finding in _inspect(cluster, is_worker=False)]
+    async def inspect(cluster: Cluster) -> list[Finding]:
+        return [finding async for finding in _inspect(cluster, is_worker=False)]
 
     try:
-        findings = asyncio.run(wait_for_broker(connection, inspect, _PATIENCE_S))
+        findings = asyncio.run(wait_for_broker(connection, inspect, _PATIENCE_S, roles=()))
     except ServiceError as error:
         mend = "Check --broker, the TLS and SASL options, and that Kafka 2.8 or later runs there."
         return [Finding(Level.PROBLEM, "connection", str(error).rstrip("."), mend)]

@@ -8,6 +8,7 @@ import logging
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
 from typing import TypeVar
 
@@ -30,6 +31,7 @@ from stream_matcher.service.requirements import (
 log = logging.getLogger(__name__)
 
 Result = TypeVar("Result")
+Work = Callable[[Cluster], Awaitable[Result]]
 
 _RETRY_PAUSE_S = 0.1
 _ONE_PARTITION = (topics.GUIDANCE, topics.DEAD_LETTERS, topics.REPLAY_MATCHES)
@@ -40,28 +42,29 @@ def open_cluster(connection: Connection) -> Cluster:
     return Cluster(connection, map(connection.name, topics.ROLES))
 
 
-async def with_cluster(
-    connection: Connection, work: Callable[[Cluster], Awaitable[Result]], patience_s: float = 8
-) -> Result:
+async def with_cluster(connection: Connection, work: Work[Result], patience_s: float = 8) -> Result:
     """Create the missing topics, then do work that is safe to repeat, trying for a while."""
 
-    async def attempt() -> Result:
-        async with open_cluster(connection) as cluster:
-            if not await create_missing(cluster):
-                return await work(cluster)
-        raise KafkaFailure("the new topics have not appeared")
+    async def attempt(cluster: Cluster) -> Result:
+        if await create_missing(cluster):
+            raise KafkaFailure("the new topics have not appeared")
+        return await work(cluster)
 
     return await wait_for_broker(connection, attempt, patience_s)
 
 
 async def wait_for_broker(
-    connection: Connection, attempt: Callable[[], Awaitable[Result]], patience_s: float
+    connection: Connection,
+    work: Work[Result],
+    patience_s: float,
+    roles: tuple[str, ...] = topics.ROLES,
 ) -> Result:
     """Raises `ServiceError` at once if Kafka refuses, and after `patience_s` if it fails."""
     deadline_s = time.monotonic() + patience_s
     while True:
         try:
-            return await attempt()
+            async with Cluster(connection, map(connection.name, roles)) as cluster:
+                return await work(cluster)
         except KafkaFailure as failure:
             if failure.is_refusal or time.monotonic() > deadline_s:
                 cause = str(failure).removeprefix(f"{connection.servers}: ")
@@ -189,29 +192,19 @@ def _do_without(left_out: str, settings: TopicSettings, refusal: Verdict) -> Fin
 
 def _surprises(cluster: Cluster, role: str, topic: NewTopic) -> list[Finding]:
     connection, up = cluster.connection, len(cluster.brokers)
-    remarks = []
+    warning, findings = partial(Finding, Level.WARNING, f"topic {topic.name}"), []
     if role in connection.chosen_names:
-        remarks.append(
-            (
-                "--topic names it, but it does not exist, so it is made empty",
-                "If you meant a topic that exists, correct the name.",
-            )
-        )
+        fact = "--topic names it, but it does not exist, so it is made empty"
+        findings.append(warning(fact, "If you meant a topic that exists, correct the name."))
     if topic.replicas > up:
-        remarks.append(
-            (
-                f"it gets {topic.replicas} replicas, of which {up} can be on brokers that are up",
-                "Start the other brokers. If they are gone for good, give --replication-factor.",
-            )
-        )
+        fact = f"it gets {topic.replicas} replicas, of which {up} can be on brokers that are up"
+        mend = "Start the other brokers. If they are gone for good, give --replication-factor."
+        findings.append(warning(fact, mend))
     elif 1 < topic.replicas < SAFE_REPLICAS and not connection.replication_factor:
-        remarks.append(
-            (
-                f"it gets only {topic.replicas} replicas, since no further broker can be seen",
-                f"If one is down, raise the topic to {SAFE_REPLICAS} replicas when it is back.",
-            )
-        )
-    return [Finding(Level.WARNING, f"topic {topic.name}", *remark) for remark in remarks]
+        fact = f"it gets only {topic.replicas} replicas, since no further broker can be seen"
+        mend = f"If one is down, raise the topic to {SAFE_REPLICAS} replicas when it is back."
+        findings.append(warning(fact, mend))
+    return findings
 
 
 def _refusal(cluster: Cluster, topic: NewTopic, verdict: Verdict) -> KafkaFailure:

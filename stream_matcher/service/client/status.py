@@ -4,6 +4,7 @@ import asyncio
 import math
 from collections.abc import Iterator
 from dataclasses import asdict
+from functools import partial
 from itertools import chain, repeat
 from typing import Any
 
@@ -12,7 +13,7 @@ from stream_matcher.market.events import REPLAY_PREFIX
 from stream_matcher.market.money import in_currency
 from stream_matcher.matching.allocator import Allocator
 from stream_matcher.matching.progress import pace, used_share
-from stream_matcher.service import layout, opening, topics
+from stream_matcher.service import layout, topics
 from stream_matcher.service.connection import Connection
 from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster
 from stream_matcher.service.opening import wait_for_broker
@@ -28,13 +29,9 @@ _PATIENCE_S = 8
 
 def read_status(connection: Connection, market: str | None) -> list[Row]:
     """A row for each market, or for the one that is named. Its `advertisers` have a row each."""
-
-    async def attempt() -> list[Row]:
-        async with opening.open_cluster(connection) as cluster:
-            return [_describe(live) for live in await _read_markets(cluster, market)]
-
-    rows = asyncio.run(wait_for_broker(connection, attempt, _PATIENCE_S))
-    return sorted(rows, key=lambda row: row["market"])
+    read = partial(_read_markets, wanted=market)
+    markets = asyncio.run(wait_for_broker(connection, read, _PATIENCE_S))
+    return sorted(map(_describe, markets), key=lambda row: row["market"])
 
 
 async def _read_markets(cluster: Cluster, wanted: str | None) -> list[LiveMarket]:
