@@ -82,14 +82,10 @@ def fetch(jars: Sequence[Jar], folder: Path) -> list[Path]:
             ) from None
         with lock:
             fcntl.flock(lock, fcntl.LOCK_EX)  # of several first starts, one downloads
-            _fetch_all(missing(), folder)
+            settings = read_settings()
+            with ThreadPoolExecutor(_PARALLEL_DOWNLOADS) as pool:
+                list(pool.map(lambda jar: _fetch_one(jar, folder, settings), missing()))
     return [folder / jar.file_name for jar in jars]
-
-
-def _fetch_all(jars: Sequence[Jar], folder: Path) -> None:
-    settings = read_settings()
-    with ThreadPoolExecutor(_PARALLEL_DOWNLOADS) as pool:
-        list(pool.map(lambda jar: _fetch_one(jar, folder, settings), jars))
 
 
 def _fetch_one(jar: Jar, folder: Path, settings: MavenSettings) -> None:

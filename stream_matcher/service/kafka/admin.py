@@ -10,13 +10,7 @@ from aiokafka.protocol.admin import DescribeConfigsRequest
 from aiokafka.protocol.group import HeartbeatRequest
 from aiokafka.protocol.metadata import MetadataRequest
 from aiokafka.protocol.transaction import EndTxnRequest
-from aiokafka.protocol.types import (
-    Boolean,
-    CompactArray,
-    Int8,
-    Int16,
-    Int32,
-)
+from aiokafka.protocol.types import Boolean, CompactArray, Int8, Int16, Int32
 
 from stream_matcher.service.kafka.cluster import Cluster
 from stream_matcher.service.kafka.failures import check, failure_for

@@ -8,13 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from aiokafka.protocol.admin import DescribeConfigsRequest
-from aiokafka.protocol.types import (
-    Boolean,
-    CompactArray,
-    Int16,
-    Int32,
-    Int64,
-)
+from aiokafka.protocol.types import Boolean, CompactArray, Int16, Int32, Int64
 
 from stream_matcher.service.kafka.failures import KafkaFailure, failure_for
 from stream_matcher.service.kafka.link import TAGS, TEXT, flexible_request

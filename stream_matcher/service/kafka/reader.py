@@ -15,13 +15,7 @@ from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 
 from stream_matcher.limits import MAX_UNPACKED_BYTES
 from stream_matcher.service.kafka.batches import Record, read_records, split_batches, unpack_batch
-from stream_matcher.service.kafka.cluster import (
-    Cluster,
-    Partition,
-    by_partition,
-    by_topic,
-    discard,
-)
+from stream_matcher.service.kafka.cluster import Cluster, Partition, by_partition, by_topic, discard
 from stream_matcher.service.kafka.columns import read_columns
 from stream_matcher.service.kafka.failures import KafkaFailure, check
 from stream_matcher.service.kafka.metadata import read_metadata
@@ -232,9 +226,8 @@ def _unpack(fetched: Fetched, header: Any, batch: bytes) -> _Unpacked:
     try:
         unpacked = unpack_batch(header, batch)
     except ValueError as error:
-        fetched.size_bytes += (
-            MAX_UNPACKED_BYTES  # it may have been that much work, so it ends the poll
-        )
+        # It may have been that much work, so it ends the poll.
+        fetched.size_bytes += MAX_UNPACKED_BYTES
         return _Unpacked(header, b"", fetched.next_offset, error)
     fetched.size_bytes += len(unpacked)
     return _Unpacked(header, unpacked, fetched.next_offset, None)

@@ -129,11 +129,8 @@ def _gauge_samples(market: LiveMarket, score: LiveScore | None) -> Iterator[Samp
     for metric, shares in by_advertiser.items():
         for advertiser, index in market.watched.items():
             yield metric, (name, advertiser), None if math.isnan(shares[index]) else shares[index]
-    if (
-        scaled_lp_value := market.allocator.engine.stage.lp_value
-        * int(ledger.clock[POSITION])
-        / plan.market.horizon
-    ):
+    lp_value, position = market.allocator.engine.stage.lp_value, int(ledger.clock[POSITION])
+    if scaled_lp_value := lp_value * position / plan.market.horizon:
         yield Metric.COMPETITIVE_RATIO, (name, "lp"), float(ledger.value[0]) / scaled_lp_value
     if score is not None:
         yield Metric.COMPETITIVE_RATIO, (name, "hindsight"), score.hindsight_ratio
