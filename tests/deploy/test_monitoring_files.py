@@ -8,7 +8,7 @@ import pytest
 from grafana_foundation_sdk.cog.plugins import register_default_plugins
 from grafana_foundation_sdk.models import dashboard
 
-from stream_matcher.service.worker.monitoring.metric_names import Metric
+from stream_matcher.service.worker.monitoring.metrics import Metric
 from tests.deploy.files import DASHBOARD, DEPLOY, QUERIES, RULES, read_yaml
 from tests.support import ROOT, find_tool
 

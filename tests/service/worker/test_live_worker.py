@@ -18,7 +18,7 @@ from stream_matcher.evaluation.optimum import Hindsight
 from stream_matcher.matching.plan.file import encode_plan
 from stream_matcher.matching.plan.model import renamed
 from stream_matcher.service.client.publish import publish_bytes
-from stream_matcher.service.worker.monitoring.metric_names import Metric
+from stream_matcher.service.worker.monitoring.metrics import Metric
 from stream_matcher.sheets.writing import write_market
 from tests.service.harness import Site, eventually, run_command
 from tests.small_markets import HOUR_MS, impressions, tiny_plan

@@ -1,6 +1,6 @@
 import re
 
-from stream_matcher.service.worker.monitoring.metric_names import Metric
+from stream_matcher.service.worker.monitoring.metrics import Metric
 from tests.support import ROOT
 
 
