@@ -175,3 +175,9 @@ def test_a_command_that_plans_warns_once_of_a_missing_forecast(
     write_csv("log.csv", draw_log(ATTRIBUTES, is_timed=False))
     run(line)
     assert caplog.text.count("has no forecast") == times
+
+
+def test_a_type_that_is_only_a_space_does_not_cost_an_estimate_its_history(tmp_path):
+    log = tmp_path / "log.jsonl"
+    log.write_text('{"type": "news"}\n{"type": " "}\n')
+    assert estimate(Market.from_rows(EDGES), log).history.count.tolist() == [1, 1]

@@ -7,22 +7,21 @@ rates down and bend the profile. So the first and last periods count only if the
 import logging
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import repeat
-from typing import Any
 
 import numpy as np
 
 from stream_matcher.errors import InputError
 from stream_matcher.limits import MAX_COMBINATIONS, MAX_NEW_TYPES
-from stream_matcher.logs.history import HistoryRows, periods_of, read_history
+from stream_matcher.logs.history import HistoryRows, as_history, periods_of
 from stream_matcher.market.audiences import build_targeted_market
 from stream_matcher.market.impressions import NO_PERIOD, Impressions
 from stream_matcher.market.model import Market, build_market
 from stream_matcher.matching.state.dedupe import RecentIds
 from stream_matcher.numerics.arrays import Flags, Floats, Ints
-from stream_matcher.times.grammar import DAY_MS, epoch_time
+from stream_matcher.times.grammar import DAY_MS
 
 _FINE_SLICES = 1440  # at least; they place the ends of a log within a period
 _MISSING_SHARE = 0.02  # a period that lacks less than this is whole
@@ -64,8 +63,7 @@ class Estimate:
                 limits=market.limits,
                 settings=market.settings,
             )
-        log: Any = self.history and _as_log(self.history, market)
-        history = log and read_history(log, market)  # as `read_log` does, it takes dicts too
+        history = as_history(self.history, market) if self.history else None
         return replace(market, profile=_as_shares(profile), history=history)
 
 
@@ -82,11 +80,8 @@ class _Counts:
         return _Counts(self.types - other.padded(len(self.types)), self.slices - other.slices)
 
     def padded(self, types: int) -> Ints:
-        return (
-            np.pad(self.types, (0, types - len(self.types)))
-            if types > len(self.types)
-            else self.types
-        )
+        missing = types - len(self.types)
+        return np.pad(self.types, (0, missing)) if missing else self.types
 
 
 def estimate(
@@ -361,13 +356,6 @@ def _with_forecast(market: Market, rates: dict[str, float], profile: Floats) -> 
 
 def _as_shares(profile: Floats) -> Floats:
     return profile / profile.sum() if len(profile) else profile
-
-
-def _as_log(history: HistoryRows, market: Market) -> Iterator[dict[str, object]]:
-    moment, spell = ("time", epoch_time) if market.settings.period_ms else ("period", int)
-    blanks = dict.fromkeys(market.settings.attributes)  # which stand in for an empty combination
-    rows = zip(history.moments.tolist(), history.types, history.counts.tolist(), strict=True)
-    return (blanks | {moment: spell(at), "type": name, "count": count} for at, name, count in rows)
 
 
 def _warn_of_gaps(result: Estimate, traffic: _Traffic) -> None:

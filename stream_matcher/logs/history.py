@@ -1,6 +1,7 @@
 """A market's past traffic, which `estimate` writes as a log with counts and no ids."""
 
 import logging
+import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -40,12 +41,19 @@ def encode_history(path: Path, rows: HistoryRows, is_timed: bool) -> bytes:
 def read_history(path: Path, market: Market) -> History | None:
     """None, with a warning, if the file is of no use. A market plans without it."""
     try:
-        moments, types, whole_counts = _read_columns(path, market)
+        return as_history(_read_rows(path, market), market)
     except InputError as error:
         logger.warning("%s. So the history is ignored", error)
         return None
-    order = np.argsort(moments, kind="stable")
-    moments, types, counts = moments[order], types[order], whole_counts[order].astype(np.float64)
+
+
+def as_history(past: HistoryRows, market: Market) -> History | None:
+    """As the planner takes it. None if the market has none of its types."""
+    found = {name: market.find_type(name) for name in set(past.types)}
+    index = {name: -1 if place is None else place for name, place in found.items()}
+    types = np.fromiter(map(index.__getitem__, past.types), np.int32, len(past.types))
+    order = np.argsort(past.moments, kind="stable")
+    moments, types, counts = past.moments[order], types[order], past.counts[order].astype(float)
     spans = list(periods_of(moments, market))
     if market.settings.period_ms:
         since, until = _by_clock(moments, spans)
@@ -53,7 +61,7 @@ def read_history(path: Path, market: Market) -> History | None:
         since, until = _by_count(counts, spans)
     is_known = types >= 0
     starts = np.cumsum([0, *(is_known[rows].sum() for rows, _, _ in spans)])
-    columns = types[is_known].astype(np.int32), counts[is_known], since[is_known], until[is_known]
+    columns = types[is_known], counts[is_known], since[is_known], until[is_known]
     return History(starts, *columns) if is_known.any() else None
 
 
@@ -72,23 +80,21 @@ def periods_of(moments: Ints, market: Market) -> Iterator[tuple[slice, int, int]
         first = stop
 
 
-def _read_columns(path: Path, market: Market) -> tuple[Ints, Ints, Ints]:
-    index: dict[str, int] = {}
-    parts, rows = [], 0
+def _read_rows(path: Path, market: Market) -> HistoryRows:
+    types: list[str] = []
+    parts = []
     for batch in read_log(path, market, keep_counts=True):
-        if (rows := rows + len(batch)) > MAX_HISTORY_ROWS:
+        types += map(sys.intern, batch.types)  # or each row would hold a text of its own
+        if len(types) > MAX_HISTORY_ROWS:
             raise InputError(f"{path}: it has over {MAX_HISTORY_ROWS:,} rows")
-        for name in set(batch.types).difference(index):
-            found = market.find_type(name)
-            index[name] = -1 if found is None else found
         periods = np.where(batch.periods == NO_PERIOD, 0, batch.periods)
         moments = batch.times_ms if market.settings.period_ms else periods
         counts = np.ones(len(batch), np.int64) if batch.counts is None else batch.counts
-        parts.append(np.stack([moments, list(map(index.__getitem__, batch.types)), counts]))
+        parts.append(np.stack([moments, counts]))
     if not parts:
         raise InputError(f"{path}: it has no impressions")
-    moments, types, counts = np.concatenate(parts, axis=1)
-    return moments, types, counts
+    moments, counts = np.concatenate(parts, axis=1)
+    return HistoryRows(moments, types, counts)
 
 
 def _by_clock(moments: Ints, spans: list[tuple[slice, int, int]]) -> tuple[Floats, Floats]:
