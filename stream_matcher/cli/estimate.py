@@ -12,7 +12,7 @@ from stream_matcher.cli.inputs import check_outputs, file_and_log_options, readi
 from stream_matcher.cli.output import print_json, say
 from stream_matcher.errors import InputError
 from stream_matcher.options.common import json_option
-from stream_matcher.sheets.folder import MARKET_FILES
+from stream_matcher.sheets.folder import REPLACED_FILES
 from stream_matcher.tables.options import FileOptions
 
 if TYPE_CHECKING:
@@ -73,7 +73,7 @@ def command(
     from stream_matcher.sheets.reading import read_market, read_name_and_settings
     from stream_matcher.sheets.writing import write_market
 
-    check_outputs([out, *(out / name for name in MARKET_FILES)], inputs=[source, log])
+    check_outputs([out, *(out / name for name in REPLACED_FILES)], inputs=[source, log])
     market = read_market(source, files, with_forecast=False)
     if not force and holds_market(out):
         other_name, _ = read_name_and_settings(out)

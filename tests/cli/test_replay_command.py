@@ -94,6 +94,8 @@ def test_a_bad_row_far_down_leaves_the_outputs_as_they_were(caplog):
         "replay news log.csv --report x --decisions x",
         "estimate news log.csv --out news",
         "estimate news/edges.csv log.csv --out news",
+        "estimate next/campaigns.csv log.csv --out next --force",
+        "estimate news next/history.csv.gz --out next",
     ],
 )
 def test_no_command_writes_over_its_input(line):
