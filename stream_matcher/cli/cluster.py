@@ -19,6 +19,7 @@ from stream_matcher.errors import InputError, ServiceError
 from stream_matcher.options.broker import broker_options
 from stream_matcher.options.common import NumberRange, json_option, setting
 from stream_matcher.service.connection import Connection
+from stream_matcher.tables.text import amount
 
 if TYPE_CHECKING:
     from stream_matcher.market.impressions import Impressions
@@ -67,8 +68,6 @@ def status_command(market: str | None, as_json: bool, connection: Connection) ->
 
 
 def _heading(market: dict[str, Any]) -> list[str]:
-    from stream_matcher.market.money import amount
-
     plan = f"{market['market']}: plan {market['plan']} ({market['policy'] or 'unreadable'})"
     if market["period"] is None:
         return [f"{plan}, published {market['published']}. No impression has come yet."]
@@ -80,8 +79,6 @@ def _heading(market: dict[str, Any]) -> list[str]:
 
 
 def _print_advertisers(advertisers: list[dict[str, Any]]) -> None:
-    from stream_matcher.market.money import amount
-
     def against(row: dict[str, Any], figure: str, limit: str) -> str:
         show = amount if "budget" in limit else "{:,}".format
         if row[limit] is None:

@@ -16,6 +16,8 @@ from typing import TYPE_CHECKING, TextIO
 
 import click
 
+from stream_matcher.tables.text import amount
+
 if TYPE_CHECKING:
     from stream_matcher.evaluation.delivery import Delivery
     from stream_matcher.market.model import Market
@@ -70,8 +72,6 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 def print_deliveries(market: "Market", delivery: "Delivery") -> None:
     """The advertisers with the most value."""
-    from stream_matcher.market.money import amount
-
     (matches, values), used = delivery.got.tolist(), delivery.used.tolist()
     order = sorted(range(len(values)), key=lambda index: -values[index])
     rows = [

@@ -20,6 +20,7 @@ from stream_matcher.options.common import (
 )
 from stream_matcher.service.connection import Connection
 from stream_matcher.tables.options import FileOptions
+from stream_matcher.tables.text import amount
 
 if TYPE_CHECKING:
     from stream_matcher.evaluation.outlook import Backtest, Expectation
@@ -129,8 +130,6 @@ def _summary(
 def _print(
     plan: "Plan", out: Path | None, connection: Connection | None, past: "Backtest | None"
 ) -> None:
-    from stream_matcher.market.money import amount
-
     market = plan.market
     sizes = f"{len(market.advertisers):,} advertisers, {len(market.types):,} types"
     lines = {
@@ -159,8 +158,6 @@ def _print(
 
 
 def _expected(plan: "Plan") -> str | None:
-    from stream_matcher.market.money import amount
-
     for candidate in plan.comparison:
         if candidate.policy == plan.policy and plan.lp_value:
             share, error = candidate.value / plan.lp_value, candidate.ci95 / plan.lp_value
@@ -172,8 +169,6 @@ def _expected(plan: "Plan") -> str | None:
 
 
 def _on_history(past: "Backtest") -> str:
-    from stream_matcher.market.money import amount
-
     def share(value: float) -> str:
         return f"{amount(value)} ({value / past.optimum:.4f})" if past.optimum else amount(value)
 
@@ -190,8 +185,6 @@ def _print_delivery(plan: "Plan", expected: "Expectation") -> None:
 
 
 def _print_comparison(plan: "Plan") -> None:
-    from stream_matcher.market.money import amount
-
     rows = [
         (
             candidate.policy + (" (chosen)" if candidate.policy == plan.policy else ""),

@@ -23,6 +23,7 @@ from stream_matcher.options.common import (
     seed_option,
 )
 from stream_matcher.tables.options import FileOptions
+from stream_matcher.tables.text import amount, ratio_text
 
 if TYPE_CHECKING:
     from stream_matcher.evaluation.replay import Decider, Replay
@@ -148,8 +149,6 @@ def _writer(path: Path | None, file: BinaryIO | None) -> Callable[[list[Decision
 
 
 def _print(result: Replay) -> None:
-    from stream_matcher.market.money import amount, ratio_text
-
     def row(label: object, standing: Standing) -> list[str]:
         money = map(amount, (standing.values[0], standing.optimum))
         return [str(label), f"{standing.impressions:,}", *money, ratio_text(standing.ratio())]

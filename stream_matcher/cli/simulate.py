@@ -10,6 +10,7 @@ from stream_matcher.cli.inputs import check_outputs, file_options
 from stream_matcher.cli.output import print_json, print_table, progress_bar, say
 from stream_matcher.options.common import backfill_option, json_option, seed_option, setting
 from stream_matcher.tables.options import FileOptions
+from stream_matcher.tables.text import amount, ratio_text
 
 if TYPE_CHECKING:
     from stream_matcher.evaluation.simulate import PolicyResult, Simulation
@@ -111,8 +112,6 @@ def _print(simulation: "Simulation") -> None:
 
 
 def _row(result: "PolicyResult") -> list[str]:
-    from stream_matcher.market.money import amount, ratio_text
-
     return [
         result.policy + ("" if result.chosen == result.policy else f" ({result.chosen})"),
         amount(result.value),

@@ -9,8 +9,9 @@ from stream_matcher.limits import MAX_CAPACITY
 from stream_matcher.market.calendar import Calendar
 from stream_matcher.market.limits import EACH_PERIOD, KINDS, NO_END_MS, NO_START_MS, UNLIMITED
 from stream_matcher.market.model import Market
-from stream_matcher.market.money import UNITS_PER_CURRENCY, amount
+from stream_matcher.market.money import UNITS_PER_CURRENCY
 from stream_matcher.numerics.arrays import Floats, Ints
+from stream_matcher.tables.text import amount
 from stream_matcher.times.grammar import format_time
 
 Row = dict[str, object]

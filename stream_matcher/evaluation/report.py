@@ -15,8 +15,8 @@ from stream_matcher.evaluation import page
 from stream_matcher.evaluation.delivery import Delivery, allowed_in
 from stream_matcher.evaluation.page import Html, Series, Ticks, bar, tag
 from stream_matcher.market.model import Market
-from stream_matcher.market.money import amount, ratio_text
 from stream_matcher.numerics.arrays import Floats, Ints
+from stream_matcher.tables.text import amount, ratio_text
 from stream_matcher.times.grammar import DAY_MS, NO_TIME
 from stream_matcher.times.windows import window
 

@@ -1,7 +1,4 @@
-"""Money, as it is counted and as it is written for people.
-
-It is counted exactly, in whole units so small that a CPM of 0.0001 is one of them.
-"""
+"""Money is counted exactly, in whole units so small that a CPM of 0.0001 is one of them."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,13 +30,3 @@ def _in_units(amount: ArrayLike) -> tuple[Floats, Floats, ArrayLike]:
     units = np.minimum(np.asarray(amount, dtype=np.float64), MAX_AMOUNT) * UNITS_PER_CURRENCY
     nearest = np.rint(units)
     return units, nearest, np.abs(units - nearest) <= 4 * np.spacing(units)
-
-
-def amount(value: float) -> str:
-    """A value of any size, to the cent or to four digits."""
-    return f"{value:,.2f}" if value >= 1 or value == 0 else f"{value:.4g}"
-
-
-def ratio_text(ratio: float | None, digits: int = 4) -> str:
-    """There is no ratio where there was nothing to earn."""
-    return "-" if ratio is None else f"{ratio:.{digits}f}"

@@ -1,4 +1,5 @@
-"""A file's text in blocks of whole lines, whatever its encoding and compression."""
+"""Text: how messages show places and values, and how a file is read in blocks of whole lines,
+whatever its encoding and compression."""
 
 import codecs
 import gzip
@@ -90,6 +91,16 @@ def several(values: Sequence[object], most: int = 8) -> str:
     shown = list(map(quoted, values[:most]))
     shown += [f"{len(values) - most:,} more"] * (len(values) > most)
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def amount(value: float) -> str:
+    """A value of any size, to the cent or to four digits."""
+    return f"{value:,.2f}" if value >= 1 or value == 0 else f"{value:.4g}"
+
+
+def ratio_text(ratio: float | None, digits: int = 4) -> str:
+    """There is no ratio where there was nothing to earn."""
+    return "-" if ratio is None else f"{ratio:.{digits}f}"
 
 
 def count_line_ends(text: str) -> int:

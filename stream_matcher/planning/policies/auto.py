@@ -8,11 +8,11 @@ import numpy as np
 
 from stream_matcher.market.limits import CAPACITY, UNLIMITED
 from stream_matcher.market.model import Market
-from stream_matcher.market.money import amount
 from stream_matcher.matching.plan.model import Candidate, Plan
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.planning.playing import Rehearsal, half_width
 from stream_matcher.planning.stages import SteadyStage
+from stream_matcher.tables.text import amount
 
 MAX_HORIZON = 5_000_000  # a longer period is tried in miniature
 
