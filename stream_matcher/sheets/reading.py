@@ -17,11 +17,10 @@ from stream_matcher.market.limits import BUDGET, UNLIMITED, Limits
 from stream_matcher.market.model import Market, Settings, build_market
 from stream_matcher.market.targeting import SEPARATOR, Condition, Targeting, build_targeting
 from stream_matcher.numerics.arrays import Floats, Ints
-from stream_matcher.sheets import mistakes
+from stream_matcher.sheets import slips
 from stream_matcher.sheets.folder import default_name, find_files
 from stream_matcher.sheets.sales_columns import OwnedRows, SalesColumns
 from stream_matcher.sheets.settings_file import check_market_name, read_settings, settings_from
-from stream_matcher.sheets.slips import UnreadColumns, check_listed_ids, reading_column
 from stream_matcher.sheets.tables import (
     CARRIED,
     SALES_FIELDS,
@@ -82,7 +81,7 @@ def read_market(
     """
     path = Path(path)
     files = find_files(path)
-    mistakes.warn_of_ignored_files(path, files)
+    slips.warn_of_ignored_files(path, files)
     name, settings = read_name_and_settings(path, options)
     check_columns(options, settings.attributes)
     settings = _without_unusable_attributes(settings, files["edges"], files.get("market"), options)
@@ -127,9 +126,9 @@ def _from_tables(
     with_forecast: bool,
 ) -> Market:
     ignored = {field for field, spelling in options.columns.items() if not spelling}
-    mistakes.warn_of_unused_columns(tables, settings.attributes, ignored)
+    slips.warn_of_unused_columns(tables, settings.attributes, ignored)
     with_limits = [tables["edges"].rows, tables["advertisers"].rows]
-    unread = UnreadColumns(with_limits, doubtful - options.columns.keys())
+    unread = slips.UnreadColumns(with_limits, doubtful - options.columns.keys())
     buyers = _read_buyers(tables, settings, options)
     unread.settle(buyers.first_unlimited, buyers.lacks_price, ignored)
     profile = _shares(tables["profile"], settings) if tables["profile"].exists else np.zeros(0)
@@ -156,15 +155,15 @@ def _read_buyers(
     if np.isnan(weight).any() and "cpm" in edges.rows.cells.keys() | listed.rows.cells.keys():
         cause = "the row has no price. Give it a cpm, which may be 0"  # a weight of 1 is 1,000
         raise edges.rows.error(int(np.isnan(weight).argmax()), cause)
-    mistakes.warn_of_gaps(edges.rows, "weight", weight)
+    slips.warn_of_gaps(edges.rows, "weight", weight)
     if options.percent is None:
-        mistakes.warn_of_percentages(edges.rows, edges.numbers["probability"])
+        slips.warn_of_percentages(edges.rows, edges.numbers["probability"])
 
     capacity = _or(side.numbers["capacity"], np.where(is_booked, MAX_CAPACITY, np.nan))
     # With no limit of its own, an advertiser has the capacity 1, and gets another warning.
-    check_listed_ids(listed.rows, edges.rows, compress(side.ids, ~np.isnan(capacity)))
+    slips.check_listed_ids(listed.rows, edges.rows, compress(side.ids, ~np.isnan(capacity)))
     if booked or settings.attributes:
-        mistakes.warn_of_left_out(edges.rows.origin, "advertiser", "capacity", side.ids, capacity)
+        slips.warn_of_left_out(edges.rows.origin, "advertiser", "capacity", side.ids, capacity)
     else:
         _warn_of_defaults(side, tables, "advertisers", "advertiser")
     return _Buyers(
@@ -339,7 +338,7 @@ def _read_side(tables: dict[str, SheetTable], table: str, key: str, options: Fil
     for name, values in listed.numbers.items():
         side.numbers[name] = np.full(len(ids), np.nan)
         np.fmin.at(side.numbers[name], places, values)  # a repeated row may leave it empty
-    mistakes.warn_of_odd_ids(edges.origin, key, connected)
+    slips.warn_of_odd_ids(edges.origin, key, connected)
     name = _CARRIED_FOR[table]
     if name in edges.cells:
         _take_carried(side, edges, key, name, options)
@@ -349,25 +348,25 @@ def _read_side(tables: dict[str, SheetTable], table: str, key: str, options: Fil
 def _warn_of_defaults(side: _Side, tables: dict[str, SheetTable], table: str, key: str) -> None:
     edges, listed, name = tables["edges"].rows, tables[table], _CARRIED_FOR[table]
     if side.is_carried:
-        mistakes.warn_of_left_out(edges.origin, key, name, side.ids, side.numbers[name])
+        slips.warn_of_left_out(edges.origin, key, name, side.ids, side.numbers[name])
         return
-    mistakes.warn_of_gaps(listed.rows, name, listed.numbers[name])
+    slips.warn_of_gaps(listed.rows, name, listed.numbers[name])
     if listed.exists:
-        mistakes.warn_of_mismatches(listed.rows, key, list(dict.fromkeys(edges.cells[key])))
+        slips.warn_of_mismatches(listed.rows, key, list(dict.fromkeys(edges.cells[key])))
     if name == "capacity":
-        mistakes.warn_of_no_limit(listed.rows)
+        slips.warn_of_no_limit(listed.rows)
 
 
 def _take_carried(side: _Side, edges: Rows, key: str, name: str, options: FileOptions) -> None:
     """Fill in a column from the edges, where it is given once or repeated."""
-    with reading_column(name):
+    with slips.reading_column(name):
         values = read_numbers(edges, [name], options)[name]
         is_given = ~np.isnan(values)
         owners, values = side.of_edge[is_given], values[is_given]
         _distinct_rows(edges.where(is_given.tolist()), (key,), owners, {name: values})
     carried = np.full(len(side.ids), np.nan)
     carried[owners] = values
-    mistakes.warn_of_overruled(edges.origin, name, side.ids, carried, side.numbers[name])
+    slips.warn_of_overruled(edges.origin, name, side.ids, carried, side.numbers[name])
     side.numbers[name] = _or(side.numbers[name], carried)
     side.is_carried = True
 
@@ -408,5 +407,5 @@ def _shares(profile: SheetTable, settings: Settings) -> Floats:
         raise profile.rows.error(int(np.isnan(shares).argmax()), "the share is empty")
     if not shares.sum() > 0:
         raise InputError(f"{profile.rows.origin}: no share is above 0")
-    mistakes.warn_of_profile(profile.rows, shares, settings)
+    slips.warn_of_profile(profile.rows, shares, settings)
     return shares
