@@ -11,11 +11,7 @@ from pkgutil import resolve_name
 
 import click
 
-from stream_matcher.cli.output import (
-    TerminalLog,
-    say,
-    visible,
-)
+from stream_matcher.cli.output import TerminalLog, say, visible
 from stream_matcher.errors import InputError, ServiceError
 from stream_matcher.numerics.ahead import before_compiling
 from stream_matcher.registry import PolicyError

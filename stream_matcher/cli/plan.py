@@ -1,7 +1,7 @@
 """`stream-matcher plan`"""
 
 import logging
-from contextlib import ExitStack
+from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -62,8 +62,7 @@ def command(
     if name is not None:
         check_market_name(name)
     check_outputs([out], inputs=[market])
-    with ExitStack() as stack:
-        file = stack.enter_context(replacing(out)) if out else None  # a bad path fails at once
+    with replacing(out) if out else nullcontext() as file:  # a bad path fails at once
         plan = load_or_plan(market, policy, seed, backfill, files)
         if name is not None:
             plan = renamed(plan, name)
@@ -74,10 +73,12 @@ def command(
     expected, past = _outlook(plan, as_json)
     if as_json:
         print_json(_summary(plan, expected, past))
-    else:
-        _print(plan, out, connection, past)
-    if expected and not as_json:
-        _print_delivery(plan, expected)
+        return
+    _print(plan, out, connection, past)
+    if expected:
+        span = "a period" if expected.periods == 1 else f"the flights' {expected.periods:,} periods"
+        say("", f"Expected delivery in {span}", "")
+        print_deliveries(plan.market, expected.delivery)
 
 
 def _outlook(plan: "Plan", as_json: bool) -> tuple["Expectation | None", "Backtest | None"]:
@@ -176,12 +177,6 @@ def _on_history(past: "Backtest") -> str:
         f"{share(past.value)} in a mean one of {past.periods:,} past periods, where greedy earns "
         f"{share(past.greedy)} and the optimum is {amount(past.optimum)}"
     )
-
-
-def _print_delivery(plan: "Plan", expected: "Expectation") -> None:
-    span = "a period" if expected.periods == 1 else f"the flights' {expected.periods:,} periods"
-    say("", f"Expected delivery in {span}", "")
-    print_deliveries(plan.market, expected.delivery)
 
 
 def _print_comparison(plan: "Plan") -> None:

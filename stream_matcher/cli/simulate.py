@@ -1,6 +1,6 @@
 """`stream-matcher simulate`"""
 
-from contextlib import ExitStack
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -78,8 +78,7 @@ def command(
     from stream_matcher.tables.output import replacing
 
     check_outputs([report], inputs=[market])
-    with ExitStack() as stack:
-        file = stack.enter_context(replacing(report)) if report else None  # a bad path fails first
+    with replacing(report) if report else nullcontext() as file:  # a bad path fails first
         forecast = read_market(market, files)
         with progress_bar("Simulating", trials) as advance:
             simulation = simulate(

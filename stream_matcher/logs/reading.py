@@ -74,13 +74,6 @@ def read_log(
     with the line, when it comes to a bad row.
     """
     table = Path(log) if isinstance(log, str | PathLike) else MemoryTable("the log", log)
-    for batch in _read_batches(table, market, options, progress):
-        yield from [batch] if keep_counts else _expanded(batch)
-
-
-def _read_batches(
-    table: Path | MemoryTable, market: Market, options: FileOptions, progress: Progress | None
-) -> Iterator[Impressions]:
     wanted = _wanted(options, market)
     times = TimeReader(
         market.settings.timezone, options, lambda: _reread_times(table, wanted, options)
@@ -102,7 +95,7 @@ def _read_batches(
                 _combine_attributes(rows, market, market.targeting, options)
             rows.require("type")
             unknown.count(rows.cells["type"])
-            yield Impressions.of(
+            batch = Impressions.of(
                 ids=rows.cells["id"],
                 types=rows.cells["type"],
                 time_ms=_times(rows, times, market),
@@ -110,6 +103,7 @@ def _read_batches(
                 counts=np.array(rows.cells["count"]) if counter.is_read else None,
                 **_optional_numbers(rows, market, options.decimal),
             )
+            yield from [batch] if keep_counts else _expanded(batch)
     own_rows.finish(seen)
     unknown.finish()
 

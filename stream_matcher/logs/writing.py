@@ -24,13 +24,10 @@ class LogWriter:
         self._path = Path(path)
         self._is_json = self._path.name.lower().removesuffix(".gz").endswith(_JSON_SUFFIXES)
         self._file = create(self._path)
-        self._append(b"" if self._is_json else csv_bytes([self._header]))
-
-    @property
-    def _header(self) -> tuple[str, ...]:
-        if self._attributes:
-            return ("id", "time", *self._attributes)
-        return ("id", "type", "time", *OPTIONAL_NUMBERS)
+        header = ("id", "type", "time", *OPTIONAL_NUMBERS)
+        if attributes:
+            header = ("id", "time", *attributes)
+        self._append(b"" if self._is_json else csv_bytes([header]))
 
     def __enter__(self) -> Self:
         return self

@@ -136,7 +136,7 @@ def _from_tables(
         market = _from_rules(name, settings, tables, buyers, with_forecast)
     else:
         market = _from_edges(name, settings, tables, buyers, options)
-    return replace(market, profile=profile / profile.sum() if len(profile) else profile)
+    return replace(market, profile=profile)
 
 
 def _read_buyers(
@@ -408,4 +408,4 @@ def _shares(profile: SheetTable, settings: Settings) -> Floats:
     if not shares.sum() > 0:
         raise InputError(f"{profile.rows.origin}: no share is above 0")
     slips.warn_of_profile(profile.rows, shares, settings)
-    return shares
+    return np.asarray(shares / shares.sum())

@@ -24,7 +24,7 @@ from stream_matcher.market.events import REPLAY_PREFIX
 from stream_matcher.market.model import Settings
 from stream_matcher.sheets.tables import SHEET_FIELDS
 from stream_matcher.tables.columns import closest, plain_name
-from stream_matcher.tables.text import error_at, place, quoted, read_blocks
+from stream_matcher.tables.text import error_at, place, quoted, read_bytes, text_blocks
 from stream_matcher.times.grammar import DAY_MS
 
 _UNITS_MS = {"w": 7 * DAY_MS, "d": DAY_MS, "h": 3_600_000, "m": 60_000, "s": 1000, "ms": 1}
@@ -192,7 +192,7 @@ def format_settings(name: str | None, settings: Settings) -> str:
 
 def _read_text(path: Path, encoding: str | None) -> str:
     text = ""
-    for _, block in read_blocks(path, encoding):
+    for _, block in text_blocks(path, read_bytes(path), encoding):
         text += block
         if len(text) > MAX_LINE_LENGTH:
             raise InputError(f"{path}: the file has over {MAX_LINE_LENGTH:,} characters")

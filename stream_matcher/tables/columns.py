@@ -10,7 +10,7 @@ import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
-from functools import partial
+from functools import cache
 from typing import Any, Literal, NamedTuple
 
 from stream_matcher.limits import MAX_ID_LENGTH
@@ -160,11 +160,7 @@ def _joined(
     if not all(map(_are_ascii, parts)):
         return _each(rows, name, combinations, join)
     # Rows repeat a few combinations, so each is joined once.
-    return _each(rows, name, combinations, partial(_remembered, join, {}))
-
-
-def _remembered(read: Callable[[Any], Any], known: dict[Any, Any], value: Any) -> Any:
-    return known[value] if value in known else known.setdefault(value, read(value))
+    return _each(rows, name, combinations, cache(join))
 
 
 def _each(rows: Rows, name: str, values: list[Any], read: Callable[[Any], Any]) -> list[Any]:

@@ -113,13 +113,8 @@ def split_lines(text: str) -> list[str]:
     return io.StringIO(text, newline="").readlines()
 
 
-def read_blocks(path: Path, encoding: str | None = None) -> Blocks:
-    """Yield a text file in blocks. Raises `InputError` if it is not text, or passes a limit."""
-    return text_blocks(path, read_bytes(path), encoding)
-
-
 def text_blocks(path: Path, pieces: Iterator[bytes], encoding: str | None) -> Blocks:
-    """The same, for a file whose bytes `read_bytes` is already giving."""
+    """What `read_bytes` gives, as text. Raises `InputError` if it is none, or passes a limit."""
     line, rest = 1, ""
     try:
         for piece in _decode(path, pieces, encoding):

@@ -73,29 +73,21 @@ def read_name(value: Any) -> str | None:
 def read_whole(value: Any) -> int | None:
     """A whole number, such as a period's, which may be written as `3`, `3.0` or `"3"`."""
     refusal = "is not a whole number between -2^62 and 2^62"
-    if value is None:
+    if (number := _number(value, refusal)) is None:
         return None
-    if type(value) not in (int, float):
-        text = _text(value, refusal).strip()
-        if not text:
-            return None
-        value = _number(text, refusal)
-    if not abs(value) <= MAX_PERIOD or value != int(value):
+    if not abs(number) <= MAX_PERIOD or number != int(number):
         raise ValueError(refusal)
-    return int(value)
+    return int(number)
 
 
 def read_real(value: Any) -> float | None:
     """Any finite number, which may be written as text."""
     refusal = "is not a number"
-    if type(value) not in (int, float):
-        text = "" if value is None else _text(value, refusal).strip()
-        if not text:
-            return None
-        value = _number(text, refusal)
-    if not abs(value) < 1e300:  # which also refuses NaN
+    if (number := _number(value, refusal)) is None:
+        return None
+    if not abs(number) < 1e300:  # which also refuses NaN
         raise ValueError(refusal)
-    return float(value)
+    return float(number)
 
 
 def read_time(value: Any) -> str | float | None:
@@ -154,7 +146,11 @@ def _text(value: Any, refusal: str) -> str:
     raise ValueError(refusal)
 
 
-def _number(text: str, refusal: str) -> float:
+def _number(value: Any, refusal: str) -> float | None:
+    if value is None or type(value) in (int, float):
+        return value  # type: ignore[no-any-return]
+    if not (text := _text(value, refusal).strip()):
+        return None
     for kind in int, float:
         try:
             return kind(text)

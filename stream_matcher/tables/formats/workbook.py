@@ -22,7 +22,6 @@ from stream_matcher.tables.rows import Cell, Percent, Rows
 from stream_matcher.tables.text import Grid, check_expansion, quoted
 
 _SheetRow = tuple[int, list[Cell]]  # its number, and its cells up to the last that is filled
-_Place = tuple[int, int]  # a row and a column, from 0
 
 _BATCH_ROWS = 4096
 _BATCH_CELLS = 2**15
@@ -267,8 +266,8 @@ def _percent_styles(archive: zipfile.ZipFile) -> set[str]:
     return {str(index) for index, style in enumerate(styles) if style.get("numFmtId") in formats}
 
 
-def _place(reference: str) -> _Place:
-    """(2, 1) for `B3`."""
+def _place(reference: str) -> tuple[int, int]:
+    """The row and the column, from 0: (2, 1) for `B3`."""
     letters = reference.rstrip("0123456789")
     column = 0
     for letter in letters.upper():
