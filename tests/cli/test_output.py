@@ -111,12 +111,7 @@ def test_no_command_prints_past_the_output_module():
     assert [path.name for path in sources if printing.search(path.read_text())] == ["output.py"]
 
 
-_WORKER_LOADS_NUMPY = pytest.mark.xfail(reason="the worker's settings import the mapping")
-
-
-@pytest.mark.parametrize(
-    "line", ["replay --help", pytest.param("--help", marks=_WORKER_LOADS_NUMPY)]
-)
+@pytest.mark.parametrize("line", ["replay --help", "--help"])
 def test_the_help_loads_nothing_heavy(line):
     command = [sys.executable, "-X", "importtime", "-m", "stream_matcher", *line.split()]
     result = subprocess.run(command, capture_output=True, text=True, check=True)

@@ -7,7 +7,6 @@ from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
 from stream_matcher.errors import InputError
-from stream_matcher.logs.mapping import event_mappings
 from stream_matcher.service.connection import REGISTRY_LOGIN_VARIABLE
 from stream_matcher.service.option import Option
 
@@ -92,6 +91,8 @@ class WorkerSettings:
     ] = 15
 
     def __post_init__(self) -> None:
+        from stream_matcher.logs.mapping import event_mappings  # or `--help` would load NumPy
+
         event_mappings(self.fields)
         if self.schema_registry:
             _check_registry_url(self.schema_registry)
