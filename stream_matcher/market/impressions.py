@@ -3,7 +3,8 @@
 from array import array
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from operator import attrgetter
+from functools import reduce
+from operator import attrgetter, iadd
 from typing import Annotated, Any, Self
 
 import msgspec
@@ -66,6 +67,19 @@ class Impressions:
         for name, column in (_NONE_GIVEN | numbers).items():
             records[name] = column
         return cls(types, ids, records, has_id, counts)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """One batch from several in a row, which have ids and no counts."""
+        if len(parts) == 1:
+            return parts[0]
+        flags = [np.ones(len(part), bool) if part.has_id is None else part.has_id for part in parts]
+        return cls(
+            types=reduce(iadd, (part.types for part in parts), []),
+            ids=reduce(iadd, (part.ids for part in parts), []),
+            numbers=np.concatenate([part.numbers for part in parts], dtype=_NUMBERS),
+            has_id=np.concatenate(flags),
+        )
 
     def __len__(self) -> int:
         return len(self.types)

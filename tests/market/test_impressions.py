@@ -26,6 +26,13 @@ def test_every_column_follows_its_rows():
         assert (part.has_id.tolist(), part.counts.tolist()) == ([False, True], [5, 6])
 
 
+def test_joined_batches_still_know_which_ids_were_made_up():
+    made_up = batch_of(EVENTS[:1], has_id=np.array([False]))
+    joined = Impressions.joined([made_up, batch_of(EVENTS[1:])])
+    assert list(joined.events([None] * 3)) == EVENTS
+    assert joined.has_id.tolist() == [False, True, True]
+
+
 def test_drawn_traffic_has_names_without_holding_them():
     drawn = Impressions.of(Coded(("t", "u"), np.array([1, 0, 1])))[np.array([2, 1])]
     assert isinstance(drawn.types, Coded)

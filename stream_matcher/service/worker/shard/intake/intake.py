@@ -93,25 +93,29 @@ class Intake:
 
     def impressions(self, packs: list[Pack], dead: list[DeadLetter]) -> dict[str, Received]:
         """Each market's, in the order to decide them."""
-        events: list[Impression] = []
         names: set[str] = set()
-        types, times_ms, unreadable = [], [], []
+        parts, unreadable, first = [], [], 0
         for pack in packs:
             markets = {name: self._market_of(name) for name in set(pack.markets)}
-            decode = _decode_translated if pack.originals else _decode_impression
-            own, causes = _decode_all(pack, decode, _UNREADABLE)
-            types += read_types(own, pack, markets, causes)
-            times_ms.append(self._times_ms([event.time for event in own], pack, markets, causes))
-            dead += [dead_letter(pack, row, causes[row]) for row in sorted(causes)]
-            unreadable += [len(events) + row for row in causes]
-            events += own
+            part, causes = self._read(pack, markets)
+            parts.append(part)
             names.update(markets)
-        ids, has_id = _ids(events, packs)
-        impressions = Impressions.of(
-            types, ids, has_id=has_id, time_ms=np.concatenate(times_ms), **optional_numbers(events)
-        )
-        received = Received(impressions, _headers(packs), _origins(packs), packs)
+            dead += [dead_letter(pack, row, causes[row]) for row in sorted(causes)]
+            unreadable += [first + row for row in causes]
+            first += len(pack)
+        received = Received(Impressions.joined(parts), _headers(packs), _origins(packs), packs)
         return _by_market(received, list(names), unreadable)
+
+    def _read(
+        self, pack: Pack, markets: Mapping[str, Market | None]
+    ) -> tuple[Impressions, dict[int, str]]:
+        """A row for each record, and the cause for each row that is no impression."""
+        decode = _decode_translated if pack.originals else _decode_impression
+        events, causes = _decode_all(pack, decode, _UNREADABLE)
+        types, (ids, has_id) = read_types(events, pack, markets, causes), _ids(events, pack)
+        times_ms = self._times_ms([event.time for event in events], pack, markets, causes)
+        numbers = optional_numbers(events)
+        return Impressions.of(types, ids, has_id=has_id, time_ms=times_ms, **numbers), causes
 
     def _times_ms(
         self,
@@ -131,12 +135,12 @@ class Intake:
         return times_ms
 
 
-def _ids(events: Sequence[Impression], packs: list[Pack]) -> tuple[list[str], Flags | None]:
+def _ids(events: Sequence[Impression], pack: Pack) -> tuple[list[str], Flags | None]:
     """One that is left out is made from the record's partition and offset."""
     given: list[Any] = [event.id for event in events]
     if all(given):
         return given, None
-    places = (f"{pack.source.partition}-{at}" for pack in packs for at in pack.offsets.tolist())
+    places = (f"{pack.source.partition}-{at}" for at in pack.offsets.tolist())
     ids = [place if own is None else own for own, place in zip(given, places, strict=True)]
     return ids, np.array([own is not None for own in given])
 
