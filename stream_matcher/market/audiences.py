@@ -36,7 +36,7 @@ def build_targeted_market(
     if degree.sum() > MAX_PLANNED_EDGES:
         logger.warning(
             "the rules of %r tell %d kinds of traffic apart, so the planner takes a sample of "
-            "them. All are still served, but no guarantee holds",
+            "them. All are still served, but no proved floor holds",
             name,
             len(audiences),
         )

@@ -189,7 +189,7 @@ class Planner:
             return {stage.market: stage.market for stage in self.stages}
         logging.getLogger(__name__).warning(
             "market %r has fractional rates (%d of %d). The policy needs whole ones, so they are "
-            "rounded and no guarantee holds. Policy sm takes them as they are.",
+            "rounded and no proved floor holds. Policy sm takes them as they are.",
             self.market.name,
             self._fractional_rates,
             len(self.market.types),
