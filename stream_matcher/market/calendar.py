@@ -1,6 +1,8 @@
 """A market's calendar: who is in flight in a period, and what each may spend.
 
-A total is paced. By the end of the d-th of its flight's D periods, at most d / D of it is spent.
+A total is paced. By the end of the d-th of its flight's D periods, d / D of it is *due*, and that
+much may be spent. An edit can leave a flight ahead of that line. So that it does not go dark, each
+period may also spend an even share of the rest, and at least one match.
 """
 
 import numpy as np
@@ -11,6 +13,7 @@ from stream_matcher.market.limits import (
     NO_END_MS,
     NO_START_MS,
     UNLIMITED,
+    Outset,
 )
 from stream_matcher.market.model import Market
 from stream_matcher.numerics.arrays import Flags, Ints
@@ -23,11 +26,12 @@ class Calendar:
     """Periods go by their number here. A market with no flights has just the period 0."""
 
     def __init__(self, market: Market) -> None:
-        self._limits, self._settings = market.limits, market.settings
+        self._market, self._limits, self._settings = market, market.limits, market.settings
         # Each flight's first period, and the first one after it.
         self.first = self._numbers(self._limits.start_ms, NO_START_MS, -_NEVER)
         self.stop = self._numbers(self._limits.end_ms - 1, NO_END_MS - 1, _NEVER - 1) + 1
         self.length = np.where(self._limits.has_total, self.stop - self.first, 1)  # to pace over
+        self.outset = market.outset or Outset(1 - _NEVER, np.zeros_like(self._limits.totals))
 
     def number(self, time_ms: int) -> int:
         settings = self._settings
@@ -50,25 +54,51 @@ class Calendar:
         overlap = np.minimum(self.stop, periods.stop) - np.maximum(self.first, periods.start)
         return np.asarray(overlap.clip(0))
 
-    def allowance(self, period: int | None) -> Ints:
+    def allowance(self, period: int | None, outset: Outset | None = None) -> Ints:
         """A row for each limit: the most that may be spent in the period, or by its end.
 
         In a period with no date, nobody is in flight.
         """
         period = 1 - _NEVER if period is None else period
-        allowance = np.vstack([self._limits.full[EACH_PERIOD], self.paced_totals(period)])
+        allowance = np.vstack([self._limits.full[EACH_PERIOD], self.paced_totals(period, outset)])
         is_undated = self._limits.has_flight & (period == 1 - _NEVER)
         allowance[CAPACITY, is_undated | ~self.is_active(period)] = 0
         return allowance
 
-    def paced_totals(self, period: int) -> Ints:
+    def due(self, period: int) -> Ints:
         """The parts of `total_capacity` and of `total_budget` that are due by the period's end."""
-        totals, length = self._limits.totals, self.length
-        gone = np.clip(period + 1 - self.first, 0, length)
-        each, rest = np.divmod(totals, length)
-        return np.where(totals == UNLIMITED, UNLIMITED, each * gone + rest * gone // length)
+        totals = self._limits.totals
+        line = _portion(totals, np.clip(period + 1 - self.first, 0, self.length), self.length)
+        return np.where(totals == UNLIMITED, UNLIMITED, line)
+
+    def paced_totals(self, period: int, outset: Outset | None = None) -> Ints:
+        """The most that each total's spend may reach by the period's end, from an outset on."""
+        since, spent, part = outset or self.outset
+        totals, match = self._limits.totals, self._market.one_match
+        first = np.maximum(self.first, since)
+        length = np.clip(self.stop - first, 1, self.length)
+        gone, rest = np.clip(period + 1 - first, 0, length), (totals - spent).clip(0)
+        share = _portion(rest, gone, length)
+        if part != 1:
+            share = np.minimum(share * part, rest).astype(np.int64)
+        least = match * np.minimum(gone, rest // match.clip(1) + 1)
+        if self._market.has_strict_pace:
+            least *= spent > self.due(since - 1)
+        reach = np.minimum(spent + np.minimum(np.maximum(share, least), rest), totals)
+        return np.asarray(np.maximum(self.due(period), reach))
+
+    @property
+    def has_small_total(self) -> bool:
+        """Whether an even share of some total fits no match."""
+        return bool((self._limits.totals // self.length < self._market.one_match).any())
 
     def _numbers(self, times_ms: Ints, unset_ms: int, if_unset: int) -> Ints:
         distinct_ms, which = np.unique(times_ms, return_inverse=True)
         numbers = [if_unset if ms == unset_ms else self.number(ms) for ms in distinct_ms.tolist()]
         return np.array(numbers)[which]
+
+
+def _portion(amounts: Ints, periods: Ints, of_periods: Ints) -> Ints:
+    """Rounded down, and with no product that could overflow."""
+    each, rest = np.divmod(amounts, of_periods)
+    return np.asarray(each * periods + rest * periods // of_periods)

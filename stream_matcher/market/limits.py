@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,15 @@ EACH_PERIOD, TOTALS = slice(0, TOTAL_CAPACITY), slice(TOTAL_CAPACITY, None)
 
 UNLIMITED = 2**62
 NO_START_MS, NO_END_MS = -1, 2**62
+UNKNOWN_SPEND = 2**61  # or more. It is past any total, so its flight takes nothing
+
+
+class Outset(NamedTuple):
+    """Where the flights stand when a period begins."""
+
+    period: int  # its number in the market's calendar
+    spent: Ints  # toward the totals: a row of matches and one of money
+    part: float = 1.0  # of a usual period's length. Only a new timezone or length makes it differ
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stream_matcher.errors import InputError
-from stream_matcher.market.limits import Limits
+from stream_matcher.market.limits import Limits, Outset
+from stream_matcher.market.money import cost_in_units
 from stream_matcher.market.targeting import Audience, Targeting
 from stream_matcher.numerics.arrays import Floats, Indices, Ints
 
@@ -67,6 +68,8 @@ class Market:
     targeting: Targeting | None = None
     history: History | None = None  # for the planner alone: a plan does not store it
     has_forecast: bool = True  # nor this. False where the rates only stand in for missing ones
+    outset: Outset | None = None  # nor this. Without it, flights are planned whole and unspent
+    has_strict_pace: bool = False  # as plans of format 2 had: a period's share may fit no match
 
     @property
     def capacity(self) -> Ints:
@@ -114,6 +117,12 @@ class Market:
         advertiser = rules.advertiser if rules else self.edge_advertiser
         np.maximum.at(highest, advertiser, (rules or self).weight)
         return highest
+
+    @cached_property
+    def one_match(self) -> Ints:
+        """The part of each total that is sure to fit a match, or else all of it."""
+        dearest = cost_in_units(self.highest_weight)
+        return np.minimum(self.limits.totals, np.stack([np.ones_like(dearest), dearest]))
 
     @cached_property
     def horizon(self) -> int:

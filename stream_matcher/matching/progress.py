@@ -77,7 +77,7 @@ def pace(engine: Engine) -> Floats:
     if start_ms is None or not engine.plan.market.limits.has_total.any():
         return np.full(len(engine.ledger.matches), np.nan)
     period, used = calendar.number(start_ms), engine.ledger.by_limit(engine.ledger.used)
-    due = calendar.paced_totals(period - 1)
+    due = calendar.due(period - 1)
     is_due = (due > 0) & (due < UNLIMITED) & calendar.is_active(period)
     shares = np.divide(used[TOTALS], due, out=np.full(due.shape, np.nan), where=is_due)
     return np.asarray(np.fmax(*shares))

@@ -18,7 +18,7 @@ from stream_matcher.limits import MAX_STAGES
 from stream_matcher.market.calendar import Calendar
 from stream_matcher.market.limits import EACH_PERIOD, UNLIMITED, Limits
 from stream_matcher.market.model import Market
-from stream_matcher.market.money import UNITS_PER_CURRENCY, cost_in_units
+from stream_matcher.market.money import UNITS_PER_CURRENCY
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.planning.budgets import cost_range
 from stream_matcher.planning.lp.delivery import best_over_flights
@@ -84,17 +84,11 @@ def _steady_stage(
     totals = market.limits.totals
     even = np.where(totals == UNLIMITED, UNLIMITED, totals // calendar.length)
     # A total that is too small for a match in each period is still worth planning for.
-    least = _one_match(market)
+    least = market.one_match
     is_whole = (active == 0) | (active == 1) & (even >= least).all(axis=0)
     is_exact = bool(is_whole.all()) and _flights_fill_their_periods(market.limits, calendar)
     steady = _steady_market(market, np.maximum(even, least), active)
     return SteadyStage(start_ms, periods, float(share), steady, is_exact)
-
-
-def _one_match(market: Market) -> Ints:
-    """The part of each total that is sure to fit a match, or else all of it."""
-    dearest = cost_in_units(market.highest_weight)
-    return np.minimum(market.limits.totals, np.stack([np.ones_like(dearest), dearest]))
 
 
 def _flights_fill_their_periods(limits: Limits, calendar: Calendar) -> bool:
@@ -136,7 +130,7 @@ def look_ahead(market: Market, stages: Sequence[SteadyStage]) -> list[Lookahead]
     planned = np.insert(_planned_so_far(market, stages, totals), 0, 0, axis=0)
     reserve = (due - planned - (1 - planned[-1])).clip(0)  # what is never spent is no reserve
 
-    results, least = [], _one_match(market)
+    results, least = [], market.one_match
     for index, stage in enumerate(stages):
         newly_due = due[index + 1] - due[index]
         saved = reserve[index + 1] - reserve[index]
