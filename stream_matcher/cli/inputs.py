@@ -1,6 +1,6 @@
 """A command's MARKET and LOG: the options that say how to read them, and their opening."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache, wraps
 from pathlib import Path
@@ -112,7 +112,12 @@ def _with_options(command: Command, options: dict[str, dict[str, Any]]) -> Comma
 
 
 def load_or_plan(
-    path: Path, policy: str | None, seed: int, backfill: bool, files: FileOptions
+    path: Path,
+    policy: str | None,
+    seed: int,
+    backfill: bool,
+    files: FileOptions,
+    prepare: Callable[["Market"], "Market"] = lambda market: market,
 ) -> "Plan":
     """The plan in a plan file, or a new one for a market's folder or edges file."""
     from stream_matcher.planning.storage import is_plan_file, read_plan
@@ -127,7 +132,7 @@ def load_or_plan(
     from stream_matcher.planning.planner import DEFAULT_POLICY, plan
     from stream_matcher.sheets.reading import read_market
 
-    market = read_market(path, files)
+    market = prepare(read_market(path, files))
     policy = policy or DEFAULT_POLICY
     with Console(stderr=True).status("Planning"), ExitStack() as helpers:
         if policy == "auto":

@@ -38,6 +38,10 @@ _ONE_PARTITION = (topics.GUIDANCE, topics.DEAD_LETTERS, topics.REPLAY_MATCHES)
 _PARTITIONS_IN_SMALL_CLUSTER, _PARTITIONS_IN_LARGE_CLUSTER = 6, 12
 
 
+class TopicForbidden(ServiceError):
+    """The login lacks a right to a topic."""
+
+
 def open_cluster(connection: Connection) -> Cluster:
     return Cluster(connection, map(connection.name, topics.ROLES))
 
@@ -68,9 +72,9 @@ async def wait_for_broker(
         except KafkaFailure as failure:
             if failure.is_refusal or time.monotonic() > deadline_s:
                 cause = str(failure).removeprefix(f"{connection.servers}: ")
-                raise ServiceError(
-                    f"cannot use the Kafka broker at {connection.servers}: {cause}"
-                ) from None
+                kind = TopicForbidden if failure.is_topic_forbidden else ServiceError
+                message = f"cannot use the Kafka broker at {connection.servers}: {cause}"
+                raise kind(message) from None
         await asyncio.sleep(_RETRY_PAUSE_S)
 
 

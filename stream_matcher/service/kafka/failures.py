@@ -58,6 +58,10 @@ class KafkaFailure(Exception):
         return self.code in (errors.InvalidProducerEpoch.errno, _PRODUCER_FENCED)
 
     @property
+    def is_topic_forbidden(self) -> bool:
+        return bool(self.code == errors.TopicAuthorizationFailedError.errno)
+
+    @property
     def is_routine(self) -> bool:
         """A new cluster answers so while it makes its internal topics."""
         return self.code in (
