@@ -21,7 +21,7 @@ from stream_matcher.service.connection import Connection
 from stream_matcher.tables.options import FileOptions
 
 if TYPE_CHECKING:
-    from stream_matcher.evaluation.revision import Standing
+    from stream_matcher.evaluation.revision import StatusQuo
     from stream_matcher.market.model import Market
     from stream_matcher.matching.plan.model import Plan
 
@@ -70,18 +70,18 @@ def command(
     check_outputs([out], inputs=[market])
 
     @cache
-    def standing_of(market_name: str) -> "Standing | None":
+    def status_quo_of(market_name: str) -> "StatusQuo | None":
         if not connection:
             return None
-        from stream_matcher.service.client.standing import read_standing
+        from stream_matcher.service.client.status_quo import read_status_quo
 
-        return read_standing(connection, market_name)
+        return read_status_quo(connection, market_name)
 
     def as_it_stands(sheet: "Market") -> "Market":
         from stream_matcher.evaluation.revision import from_live
 
-        standing = standing_of(name or sheet.name)
-        return from_live(sheet, standing.live, standing.now_ms) if standing else sheet
+        status_quo = status_quo_of(name or sheet.name)
+        return from_live(sheet, status_quo.live, status_quo.now_ms) if status_quo else sheet
 
     with replacing(out) if out else nullcontext() as file:  # a bad path fails at once
         plan = load_or_plan(market, policy, seed, backfill, files, as_it_stands)
@@ -89,11 +89,11 @@ def command(
             plan = renamed(plan, name)
         if file:
             file.write(encode_plan(plan))
-    standing, published_to = standing_of(plan.market.name), None
+    status_quo, published_to = status_quo_of(plan.market.name), None
     if connection and not dry_run:
         _publish(connection, plan)
         published_to = connection.servers
-    report_plan(plan, standing, as_json=as_json, out=out, published_to=published_to)
+    report_plan(plan, status_quo, as_json=as_json, out=out, published_to=published_to)
 
 
 def _publish(connection: Connection, plan: "Plan") -> None:

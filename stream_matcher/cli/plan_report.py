@@ -11,20 +11,20 @@ from stream_matcher.evaluation.outlook import (
     expect_delivery,
     warn_of_shortfalls,
 )
-from stream_matcher.evaluation.revision import Standing
+from stream_matcher.evaluation.revision import StatusQuo
 from stream_matcher.matching.plan.model import Plan
 from stream_matcher.tables.text import amount
 
 
 def report_plan(
     plan: Plan,
-    standing: Standing | None,
+    status_quo: StatusQuo | None,
     *,
     as_json: bool,
     out: Path | None = None,
     published_to: str | None = None,
 ) -> None:
-    """`standing` is from before the plan was published, and None if no broker was asked."""
+    """`status_quo` is from before the plan was published, and None if no broker was asked."""
     expected, past = _outlook(plan, as_json)
     if as_json:
         print_json(_summary(plan, expected, past))

@@ -7,7 +7,7 @@ from stream_matcher.matching.allocator import Allocator
 
 
 @dataclass(frozen=True)
-class Standing:
+class StatusQuo:
     """What a broker holds of a market at one moment."""
 
     now_ms: int

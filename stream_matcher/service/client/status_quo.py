@@ -2,14 +2,14 @@
 
 import logging
 
-from stream_matcher.evaluation.revision import Standing
+from stream_matcher.evaluation.revision import StatusQuo
 from stream_matcher.service.client.live import read_live_market
 from stream_matcher.service.clock import now_ms
 from stream_matcher.service.connection import Connection
 from stream_matcher.service.opening import TopicForbidden
 
 
-def read_standing(connection: Connection, name: str) -> Standing:
+def read_status_quo(connection: Connection, name: str) -> StatusQuo:
     """It creates no topic. Any failure but a lack of rights is raised."""
     try:
         live = read_live_market(connection, name)
@@ -20,7 +20,7 @@ def read_standing(connection: Connection, name: str) -> Standing:
             name,
             refusal,
         )
-        return Standing(now_ms(), is_known=False)
+        return StatusQuo(now_ms(), is_known=False)
     if live is None:
-        return Standing(now_ms())
-    return Standing(now_ms(), live.allocator, is_known=live.allocator is not None)
+        return StatusQuo(now_ms())
+    return StatusQuo(now_ms(), live.allocator, is_known=live.allocator is not None)
