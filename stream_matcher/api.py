@@ -7,6 +7,7 @@ public `Market` and `Plan` are subclasses that add only the ways in and out. The
 names because they are the same things: every layer takes either, and none can tell them apart.
 """
 
+import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -377,14 +378,17 @@ class Matcher:
         return decision
 
     def switch(self, plan: Plan) -> None:
-        """Go on under another plan. The period's spend carries over, by advertiser id.
+        """Go on under another plan. Spend carries over, also to a row that was edited or renamed.
+
+        A warning is logged for a rename, and for a renewal that cuts a running flight short.
 
         Args:
             plan: The plan to follow from now on. The one in use changes nothing.
         """
         if plan.hash != self._allocator.plan.hash:
             old, self._allocator = self._allocator, Allocator(plan)
-            self._allocator.continue_from(old)
+            for warning in self._allocator.continue_from(old).warnings:
+                logging.getLogger(__name__).warning("%s", warning)
 
     def _combination(self, fields: dict[str, Any]) -> str:
         if (targeting := self._allocator.plan.market.targeting) is None:

@@ -12,6 +12,7 @@ from stream_matcher.market.limits import (
     EACH_PERIOD,
     NO_END_MS,
     NO_START_MS,
+    TOTALS,
     UNLIMITED,
     Outset,
 )
@@ -65,11 +66,24 @@ class Calendar:
         allowance[CAPACITY, is_undated | ~self.is_active(period)] = 0
         return allowance
 
+    def allowance_from(self, start_ms: int, end_ms: int, spent: Ints) -> Ints:
+        """That of a period with these bounds, for flights that had spent this much before it."""
+        period, length_ms = self.number(start_ms), end_ms - start_ms
+        window_start_ms, window_end_ms = start_ms, end_ms
+        if self._settings.period_ms is not None:
+            window_start_ms, window_end_ms = self.window(start_ms)
+        part = length_ms / (window_end_ms - window_start_ms)
+        return self.allowance(period, Outset(period, spent, part))
+
     def due(self, period: int) -> Ints:
         """The parts of `total_capacity` and of `total_budget` that are due by the period's end."""
         totals = self._limits.totals
         line = _portion(totals, np.clip(period + 1 - self.first, 0, self.length), self.length)
         return np.where(totals == UNLIMITED, UNLIMITED, line)
+
+    def is_ahead(self, time_ms: int, allowance: Ints) -> Flags:
+        """Whom this allowance lets spend more than is due by the end of a time's period."""
+        return np.asarray((allowance[TOTALS] > self.due(self.number(time_ms))).any(axis=0))
 
     def paced_totals(self, period: int, outset: Outset | None = None) -> Ints:
         """The most that each total's spend may reach by the period's end, from an outset on."""

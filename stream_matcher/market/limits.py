@@ -91,6 +91,9 @@ class Limits:
     def has_total(self) -> Flags:
         return np.asarray(self.totals.min(axis=0) != UNLIMITED)
 
+    def dates(self, advertiser: int) -> tuple[int, int]:
+        return int(self.start_ms[advertiser]), int(self.end_ms[advertiser])
+
     def in_flight(self, time_ms: int) -> Flags:
         return np.asarray((self.start_ms <= time_ms) & (time_ms < self.end_ms))
 

@@ -89,6 +89,11 @@ class Market:
         return {name: index for index, name in enumerate(self.advertisers)}
 
     @cached_property
+    def flights(self) -> dict[str, int]:
+        """The index of each advertiser that has one."""
+        return {self.advertisers[n]: n for n in np.flatnonzero(self.limits.has_flight).tolist()}
+
+    @cached_property
     def audience_index(self) -> dict[Audience | None, int]:
         """The type of each audience that the forecast has."""
         audiences = map(self.targeting.audience, self.types) if self.targeting else ()

@@ -1,17 +1,28 @@
 """Decides one market's impressions, settles its offers, and takes over from another plan."""
 
 from collections import Counter
+from collections.abc import Mapping
+from copy import deepcopy
 from functools import lru_cache
 from itertools import takewhile
 
 import msgspec
 import numpy as np
 
+from stream_matcher.limits import MAX_CAPACITY
 from stream_matcher.market.events import Decision
 from stream_matcher.market.impressions import Impressions
-from stream_matcher.market.limits import BUDGET, CAPACITY, TOTAL_CAPACITY, UNLIMITED
+from stream_matcher.market.limits import (
+    BUDGET,
+    CAPACITY,
+    EACH_PERIOD,
+    TOTAL_CAPACITY,
+    TOTALS,
+    UNKNOWN_SPEND,
+    UNLIMITED,
+)
 from stream_matcher.market.money import cost_in_units
-from stream_matcher.matching.carry_over import carry_spend
+from stream_matcher.matching.carry_over import Handover, carry_spend
 from stream_matcher.matching.decisions import Decisions, DecisionWriter
 from stream_matcher.matching.loop.engine import NO_LIMIT, Decided, Engine
 from stream_matcher.matching.plan.model import Plan
@@ -25,7 +36,14 @@ from stream_matcher.matching.results import (
 )
 from stream_matcher.matching.rule import UNIT, StatefulRule
 from stream_matcher.matching.state.accounts import Accounts
-from stream_matcher.matching.state.ledger import CLOCK_CELLS, POSITION, SERIAL, reset_room
+from stream_matcher.matching.state.adjustments import Spend
+from stream_matcher.matching.state.ledger import (
+    CLOCK_CELLS,
+    POSITION,
+    SERIAL,
+    reset_room,
+    taken,
+)
 from stream_matcher.matching.state.market_state import MarketState
 from stream_matcher.matching.state.offers import Leftover, Offer, OfferBook, Settled
 from stream_matcher.numerics.arrays import Ints
@@ -87,29 +105,46 @@ class Allocator:
         offer = self.offers.oldest(impression_id)
         if offer is None:
             return None
-        if not success:
-            return self._close(offer, reason=None)
-        if not self._charge(offer):
-            return self._close(offer, reason="no_capacity")
-        settlement = self._close(offer, reason=None)
-        return msgspec.structs.replace(settlement, status="matched", value=offer.weight)
+        if success and self._charge(offer):
+            settlement = self._close(offer, reason=None)
+            return msgspec.structs.replace(settlement, status="matched", value=offer.weight)
+        return self._miss([offer], reason="no_capacity" if success else None)[0]
 
     def expire(self, now_ms: int) -> list[Decision]:
         """Settle the offers that have timed out, oldest first."""
         deadline_ms = now_ms - self.plan.market.settings.offer_timeout_ms
         due = list(takewhile(lambda offer: offer.offered_ms <= deadline_ms, self.offers))
-        return [self._close(offer, reason="timeout") for offer in due]
+        return self._miss(due, reason="timeout")
 
-    def continue_from(self, old: "Allocator") -> None:
+    def continue_from(self, old: "Allocator", now_ms: int = 0) -> Handover:
         """Go on, in mid-period, from where the market stood under another plan."""
-        carry_spend(old.engine, self.engine)
+        handover = carry_spend(old.engine, self.engine, now_ms)
         self._continue_period(old.state)
+        return handover
 
-    def continue_from_lost_plan(self, old: MarketState) -> None:
-        """Without its plan, a ledger's spend cannot be told apart. So all count as full."""
-        planned, accounts = self.plan.market.advertiser_index, old.accounts.by_advertiser
-        self.state.accounts = Accounts({n: accounts[n] for n in accounts if n not in planned})
-        self._continue_period(old, is_full=bool(old.cells.array[SERIAL]))
+    def continue_from_lost_plan(self, old: MarketState, now_ms: int) -> None:
+        """Without its plan, a ledger's spend cannot be told apart. So it is lost too."""
+        planned, kept = self.plan.market.advertiser_index, old.accounts.by_advertiser
+        self.state.accounts = Accounts({name: kept[name] for name in kept if name not in planned})
+        self.state.offers = old.offers
+        self._continue_period(old)
+        if self.serial or old.adjustments.applied:
+            self.lose_totals(now_ms)
+            self.count_as_full()
+
+    def adjust(self, adjustment_id: str, spends: Mapping[str, Spend]) -> None:
+        """Set what flights have spent toward their totals, unless this id was applied before."""
+        self.state.adjustments.add(adjustment_id, spends)
+        self._apply_waiting()
+        self._reckon_room()
+
+    def lose_totals(self, lost_ms: int) -> None:
+        """Let no flight with a total that began before this time spend, until it is adjusted."""
+        limits, ledger = self.plan.market.limits, self.engine.ledger
+        self.state.adjustments.lost_ms = max(self.state.adjustments.lost_ms, lost_ms)
+        is_lost = limits.has_flight & (limits.start_ms < lost_ms)
+        ledger.by_limit(ledger.used)[TOTALS, is_lost] = UNKNOWN_SPEND
+        self._reckon_room()
 
     def begin_period(self, time_ms: int, period: int) -> None:
         """Before the first impression, open the period that one with these fields would open."""
@@ -119,26 +154,52 @@ class Allocator:
         self.engine.ledger.clock[POSITION] = 0
 
     def count_as_full(self) -> None:
-        """Let no advertiser spend any more in this period."""
-        self._continue_period(self.state, is_full=bool(self.serial))
+        """Let no advertiser with a limit for each period spend any more in this one."""
+        ledger, limits = self.engine.ledger, self.plan.market.limits.table[EACH_PERIOD]
+        if self.serial:
+            is_limit = limits < np.array([[MAX_CAPACITY], [UNLIMITED]])[: len(limits)]
+            ledger.by_limit(ledger.used)[EACH_PERIOD][is_limit] = limits[is_limit]
+            self._reckon_room()
 
-    def _continue_period(self, old: MarketState, *, is_full: bool = False) -> None:
-        engine, ledger = self.engine, self.engine.ledger
-        if self.plan.market.settings.dedupe_ms is not None:
+    def spent_before_period(self) -> Ints:
+        """Toward the totals, in matches and in money. An earlier offer that is open counts too."""
+        market, ledger = self.plan.market, self.engine.ledger
+        if market.limits.is_plain:
+            return np.zeros_like(market.limits.totals)
+        spent = taken(ledger)
+        spent[CAPACITY] = ledger.matches
+        for name, count in self.offers.counts(self.serial).items():
+            if name in market.advertiser_index:
+                spent[CAPACITY, market.advertiser_index[name]] += count
+        before = (spent[TOTALS] - spent[EACH_PERIOD]).clip(0)
+        return np.where(spent[TOTALS] >= UNKNOWN_SPEND, UNKNOWN_SPEND, before)
+
+    def _continue_period(self, old: MarketState) -> None:
+        market, ledger = self.plan.market, self.engine.ledger
+        if market.settings.dedupe_ms is not None:
             self.state.recent_ids = old.recent_ids
         ledger.clock[:] = old.cells.array[:CLOCK_CELLS]
-        if self.serial:
-            start_ms = engine.period_start_ms
-            period = None if start_ms is None else engine.calendar.number(start_ms)
-            ledger.allowance[:] = engine.calendar.allowance(period).ravel()[: len(ledger.used)]
-        if is_full:
-            ledger.used[:] = np.where(ledger.allowance == UNLIMITED, 0, ledger.allowance)
-        reset_room(ledger)
-        self.state.offers = old.offers
+        self.state.adjustments = deepcopy(old.adjustments)
+        self._apply_waiting()
+        self._reckon_room()
+        if isinstance(rule := self.engine.stage.rule, StatefulRule):
+            rule.resume(ledger.rule_state, np.minimum(ledger.matches, market.capacity))
+
+    def _apply_waiting(self) -> None:
+        """Each adjustment whose advertiser now has a flight."""
+        market, ledger = self.plan.market, self.engine.ledger
+        totals, waiting = ledger.by_limit(ledger.used)[TOTALS], self.state.adjustments.waiting
+        for name in market.flights.keys() & waiting.keys() if waiting else ():
+            index = market.flights[name]
+            totals[:, index] = waiting.pop(name).over(*totals[:, index].tolist())
+
+    def _reckon_room(self) -> None:
+        """After spend was set, and not spent."""
+        reset_room(self.engine.ledger)
         for offer in self.offers:
             self._hold(offer, 1)
-        if isinstance(rule := engine.stage.rule, StatefulRule):
-            rule.resume(ledger.rule_state, np.minimum(ledger.matches, self.plan.market.capacity))
+        if self.serial:
+            self.engine.pace(self.spent_before_period())
 
     def _open_offers(self, decided: Decided, decisions: list[Decision], now_ms: int) -> None:
         market, graph, result = self.plan.market, decided.graph, decided.result
@@ -189,35 +250,42 @@ class Allocator:
     def _left(self) -> Ints:
         """What is not yet spent of each limit."""
         ledger = self.engine.ledger
-        return ledger.by_limit(ledger.allowance - ledger.used)
+        return self.plan.market.limits.table - ledger.by_limit(ledger.used)
 
     def _charge(self, offer: Offer) -> bool:
-        """Spend a match of the offer's own period, if that fits the advertiser's limits."""
-        ledger, counters = self.engine.ledger, self.engine.counters
+        """Spend a match of the offer's own period and flight, if that fits their limits.
+
+        The pace is not asked, since the offer was within it when it was made.
+        """
+        ledger, counters, cost = self.engine.ledger, self.engine.counters, _cost(offer)
         index = self.plan.market.advertiser_index.get(offer.advertiser)
-        amounts = self._amounts(offer)
-        if any(ledger.used[at] + amount > ledger.allowance[at] for at, amount in amounts.items()):
+        amounts, limits = self._amounts(offer), self.plan.market.limits.table.ravel()
+        is_late = offer.serial != self.serial
+        left = self.offers.leftovers.get((offer.serial, offer.advertiser))
+        fits = all(ledger.used[at] + amount <= limits[at] for at, amount in amounts.items())
+        fits &= bool(left and left.units > 0 and left.money >= cost) if is_late else bool(amounts)
+        if not fits or not self.state.accounts.charge(offer.advertiser, offer.flight_ms, cost):
             return False
-        if offer.serial == self.serial:
-            if index is None:
-                return False
-            ledger.value[0] += offer.weight
-        else:
-            left, cost = self.offers.leftovers.get((offer.serial, offer.advertiser)), _cost(offer)
-            if left is None or left.units <= 0 or left.money < cost:
-                return False
+        if is_late and left:
             money = left.money if left.money == UNLIMITED else left.money - cost
             self.offers.record(Leftover(left.serial, left.advertiser, left.units - 1, money))
             counters[COUNT_CLOSED_VALUE] += offer.weight
+        else:
+            ledger.value[0] += offer.weight
         for at, amount in amounts.items():
             ledger.used[at] += amount
         self._hold(msgspec.structs.replace(offer, hold=UNIT), 1)
         counters[COUNT_VALUE] += offer.weight
-        if index is None:
-            self.state.accounts.charge(offer.advertiser, _cost(offer))
-        else:
+        if index is not None:
             counters[COUNTER_CELLS + index] += offer.weight
         return True
+
+    def _miss(self, offers: list[Offer], reason: str | None) -> list[Decision]:
+        """An earlier period's offer counted as spent when this one's pace was set."""
+        settlements = [self._close(offer, reason) for offer in offers]
+        if any(offer.serial != self.serial for offer in offers) and self.engine.is_ahead().any():
+            self.engine.pace(self.spent_before_period())
+        return settlements
 
     def _close(self, offer: Offer, reason: str | None) -> Decision:
         self._hold(offer, -1)
@@ -242,7 +310,8 @@ class Allocator:
         amounts = [1, _cost(offer), 1, _cost(offer)]  # of each of `KINDS`
         first = CAPACITY if offer.serial == self.serial else TOTAL_CAPACITY
         kinds, count = market.limits.table.shape
-        return {kind * count + index: amounts[kind] for kind in range(first, kinds)}
+        stop = kinds if offer.flight_ms is None else min(kinds, TOTAL_CAPACITY)
+        return {kind * count + index: amounts[kind] for kind in range(first, stop)}
 
 
 def _cost(offer: Offer) -> int:

@@ -58,7 +58,8 @@ class Graph(NamedTuple):
     is_plain: bool
     cost: Ints  # of a match on each edge, in units of money
     in_flight: Flags  # for each advertiser, at the impression's time
-    allowance: Ints  # each limit in the impression's period, laid out like `room`
+    allowance: Ints  # each limit in the next period to begin, laid out like `room`
+    due: Ints  # likewise, each total's line in the impression's. `UNLIMITED` if it is ahead of that
 
 
 class Arrival(NamedTuple):

@@ -46,7 +46,7 @@ def test_a_market_goes_on_from_its_stored_money():
     assert saved.checkpoint.loss == Loss(5, 6, {"lost": 2}, True, {"retired"})
     allocator = Allocator(Plan.read(V2 / "money.plan"), feedback=True)
     LiveMarket(saved.markets["site"], allocator)
-    assert allocator.state.accounts.by_advertiser["b"].total_money == 1_000_000
+    assert allocator.state.accounts.by_advertiser["b"][0].total_money == 1_000_000
 
     late = allocator.settle("open", True)
     assert (late.period[:10], late.status, late.value) == ("2026-03-27", "matched", 0.25)

@@ -128,7 +128,7 @@ def test_a_new_plan_that_cuts_a_budget_below_its_spend_stops_the_campaign():
     assert [matches(matcher, day) for day in ("02", "03")] == [0, 2]
 
 
-def test_a_total_outlasts_a_plan_without_the_advertiser_until_its_start_changes():
+def test_a_total_outlasts_a_plan_without_the_advertiser():
     made = one_campaign(",40,2026-03-01,2026-03-04")
     matcher = Matcher(made)
     assert matches(matcher, "02") == 20
@@ -138,8 +138,6 @@ def test_a_total_outlasts_a_plan_without_the_advertiser_until_its_start_changes(
     assert matches(matcher, "03") == 1
     matcher.switch(made)
     assert matches(matcher, "03") == 10
-    matcher.switch(one_campaign(",16,2026-03-03,2026-03-04"))
-    assert matches(matcher, "04") == 16
 
 
 def test_matches_from_before_a_budget_count_against_it():
@@ -176,12 +174,3 @@ def test_an_offer_that_a_cut_budget_cannot_pay_is_missed_also_after_its_period()
     assert new.settle(offers[0], True).status == "matched"
     offer(new, "02", 1)
     assert [new.settle(name, True).reason for name in offers[1:3]] == [None, "no_capacity"]
-
-
-def test_lost_spend_counts_as_all_that_was_due():
-    allocator = Allocator(one_campaign(",40,2026-03-01,2026-03-04"))
-    allocator.begin_period(parse_time("2026-03-03T12:00Z"), NO_PERIOD)
-    allocator.count_as_full()
-    times_ms = [parse_time(f"2026-03-0{day}T12:00Z") for day in (3, 4) for _ in range(50)]
-    decisions = decide(allocator, [""] * 100, ["1"] * 100, times_ms, NO_PERIOD, now_ms=0)
-    assert [d.period[:10] for d in decisions if d.advertiser] == ["2026-03-04"] * 10

@@ -9,6 +9,7 @@ import numpy as np
 from stream_matcher.limits import MAX_PERIOD
 from stream_matcher.market.calendar import Calendar
 from stream_matcher.market.impressions import Impressions
+from stream_matcher.market.limits import TOTALS, UNLIMITED
 from stream_matcher.matching.loop import loop
 from stream_matcher.matching.loop.graph import TypeTable
 from stream_matcher.matching.plan.model import Plan, Stage
@@ -24,9 +25,11 @@ from stream_matcher.matching.state.ledger import (
     count_cells,
     open_ledger,
     reset_room,
+    set_allowance,
+    taken,
 )
 from stream_matcher.matching.state.market_state import MarketState
-from stream_matcher.numerics.arrays import Floats, Ints
+from stream_matcher.numerics.arrays import Flags, Floats, Ints
 from stream_matcher.times.grammar import NO_TIME
 from stream_matcher.times.windows import window
 
@@ -101,11 +104,11 @@ class Engine:
             rule_takes_any_type=getattr(plan.rule, "takes_any_type", False),
         )
         self._window = (0, 0)  # the one that was last looked up
-        self._flights_are_for = (NO_TIME, 0)  # a window's start, and the turning points passed
 
     def resume(self, state: MarketState) -> None:
         """Go on from a state that was kept under this same plan."""
         self.state, self.ledger = state, open_ledger(self.plan, state.cells.array)
+        self._flights_are_for: tuple[int, int] | None = None  # a window, and turning points passed
 
     @property
     def period_start_ms(self) -> int | None:
@@ -117,6 +120,22 @@ class Engine:
     def stage(self) -> Stage:
         """The part of the plan that is for the open period."""
         return self.plan.stage_at(self.period_start_ms or 0)
+
+    def is_ahead(self) -> Flags:
+        """Whose total may pass its line in the open period."""
+        allowance, start_ms = self.ledger.by_limit(self.ledger.allowance), self.period_start_ms
+        if start_ms is None or self.plan.market.limits.is_plain:
+            return np.zeros(allowance.shape[1], bool)
+        return self.calendar.is_ahead(start_ms, allowance)
+
+    def pace(self, spent: Ints) -> None:
+        """Set the open period's allowance for flights that had spent this much before it."""
+        ledger, start_ms = self.ledger, self.period_start_ms
+        allowance = self.calendar.allowance(None)
+        if start_ms is not None:
+            allowance = self.calendar.allowance_from(start_ms, int(ledger.clock[END_MS]), spent)
+        set_allowance(ledger, allowance.ravel()[: len(ledger.used)])
+        self._flights_are_for = None
 
     def compile(self) -> None:
         """Get the loop ready for this plan's rule. Raises `PolicyError` for a faulty one."""
@@ -195,20 +214,27 @@ class Engine:
         cuts = np.flatnonzero(np.diff([starts_ms, passed, is_past_open_period]).any(axis=0)) + 1
         for first, stop in pairwise([0, *cuts.tolist(), len(times_ms)]):
             start_ms, time_ms = int(starts_ms[first]), int(times_ms[first])
-            if self._flights_are_for != (start_ms, passed[first]):
-                self._flights_are_for = start_ms, passed[first]
-                self._set_flights(time_ms)
+            end_ms = int(self.ledger.clock[END_MS])
+            opens_period = not self.ledger.clock[SERIAL] or 0 < abs(end_ms) <= time_ms
+            charged_ms = max(start_ms, end_ms) if opens_period else self.period_start_ms or 0
+            if opens_period or self._flights_are_for != (start_ms, passed[first]):
+                self._flights_are_for = None if opens_period else (start_ms, passed[first])
+                self._set_flights(time_ms, charged_ms, opens_period)
             self._settings = self._settings._replace(lp_value=self.stage.lp_value)
-            yield self._stage_charged(start_ms, time_ms).rule, first, stop
+            yield self.plan.stage_at(charged_ms).rule, first, stop
 
-    def _set_flights(self, time_ms: int) -> None:
-        """Tell the graph who is in flight at a time, and what each may spend in its period."""
-        graph = self.types.graph
-        graph.allowance[:] = self.calendar.allowance(self.calendar.number(time_ms)).ravel()
+    def _set_flights(self, time_ms: int, charged_ms: int, opens_period: bool) -> None:
+        """Tell the graph who is in flight at a time, and what each may spend.
+
+        `charged_ms` is the start of the period that such an impression is charged to.
+        """
+        graph, calendar, ledger = self.types.graph, self.calendar, self.ledger
         graph.in_flight[:] = self.plan.market.limits.in_flight(time_ms)
-
-    def _stage_charged(self, start_ms: int, time_ms: int) -> Stage:
-        """That of the period which an impression opens, or else of the one that is open."""
-        clock = self.ledger.clock
-        opens_period = not clock[SERIAL] or 0 < abs(clock[END_MS]) <= time_ms
-        return self.plan.stage_at(max(start_ms, int(clock[END_MS]))) if opens_period else self.stage
+        allowance = ledger.by_limit(ledger.allowance)
+        if opens_period:
+            _, end_ms = calendar.window(time_ms)
+            allowance = calendar.allowance_from(charged_ms, end_ms, taken(ledger)[TOTALS])
+            graph.allowance[:] = allowance.ravel()
+        is_ahead = calendar.is_ahead(charged_ms, allowance)
+        due = calendar.due(calendar.number(time_ms))
+        ledger.by_limit(graph.due)[TOTALS] = np.where(is_ahead, UNLIMITED, due)

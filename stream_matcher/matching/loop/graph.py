@@ -28,6 +28,7 @@ def build_graph(market: Market, *, overbook: bool = False) -> Graph:
     edges = _edge_arrays(
         market, market.edge_advertiser, market.weight, market.probability, overbook
     )
+    allowance = Calendar(market).allowance(None)[: len(market.limits.table)].ravel()
     return Graph(
         type_start=market.type_start,
         capacity=market.capacity,
@@ -37,7 +38,8 @@ def build_graph(market: Market, *, overbook: bool = False) -> Graph:
         planned_types=len(market.types),
         is_plain=market.limits.is_plain,
         in_flight=np.ones(advertisers, dtype=np.bool_),
-        allowance=Calendar(market).allowance(None)[: len(market.limits.table)].ravel(),
+        allowance=allowance,
+        due=allowance.copy(),
         **edges,
     )
 

@@ -19,7 +19,7 @@ from stream_matcher.matching.plan.model import (
 )
 from stream_matcher.registry import PolicyError
 
-NEWEST_VERSION = 2
+NEWEST_VERSION = 3
 MAGIC = b"stream-matcher plan "
 
 

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
+from stream_matcher.market.calendar import Calendar
 from stream_matcher.market.model import Market, Settings
 from stream_matcher.market.targeting import Condition, Targeting
 from stream_matcher.matching.plan.checks import check_stored_market, stored_limits
@@ -116,10 +117,14 @@ class _Description(msgspec.Struct, omit_defaults=True):
     stages: tuple[tuple[int, float, Numbers], ...] = ()  # start, LP value, the rule's numbers
     conditions: tuple[tuple[Condition, ...], ...] = ()
     is_sampled: bool = False
+    # From version 3 on. Where no total is that small, the strict pace is the same.
+    lifts_small_totals: bool = False
 
 
 def format_version(plan: Plan) -> int:
     """The oldest format that holds the plan. So one that uses nothing new keeps its old hash."""
+    if _lifts_small_totals(plan.market):
+        return 3
     names = _settings(plan.market.settings).keys() | _split_rule(plan.rule, "")[0].keys()
     return 2 if names & _ADDED or not plan.market.limits.is_plain else 1
 
@@ -156,6 +161,7 @@ def encode_content(plan: Plan) -> list[bytes | memoryview]:
         ),
         conditions=targeting.conditions if targeting else (),
         is_sampled=targeting is not None and targeting.is_sampled,
+        lifts_small_totals=_lifts_small_totals(market),
     )
     buffers = (array.reshape(-1).view(np.uint8).data for array in arrays.values())
     return [msgspec.json.encode(description), b"\n", *buffers]
@@ -188,6 +194,7 @@ def decode_content(market_name: str, first_line: bytes, rest: memoryview) -> Pla
             len(description.advertisers), arrays["capacity"], under(_LIMITS_PREFIX)
         ),
         targeting=targeting,
+        has_strict_pace=not description.lifts_small_totals,
         **{key: arrays[key] for key in _MARKET_ARRAYS if key != "capacity"},
     )
     check_stored_market(market)
@@ -208,6 +215,11 @@ def decode_content(market_name: str, first_line: bytes, rest: memoryview) -> Pla
         comparison=description.comparison,
         flight_stages=stages,
     )
+
+
+def _lifts_small_totals(market: Market) -> bool:
+    may = market.limits.has_total.any() and not market.has_strict_pace
+    return bool(may and Calendar(market).has_small_total)
 
 
 def _prefix(stage: int) -> str:

@@ -257,7 +257,7 @@ def units_left(levels: Floats, graph: Graph, room: Ints, advertiser: np.uint32) 
     """Under the tightest of an advertiser's limits."""
     units = room[advertiser] / UNIT
     if not graph.is_plain:
-        due = _units_of_total(levels, graph, graph.allowance, advertiser)
+        due = _units_of_total(levels, graph, graph.due, advertiser)
         reserve = levels[RESERVE] + levels[RESERVED_SHARE] * due if due < MAX_CAPACITY else 0.0
         units = min(units, room[cell(graph, BUDGET, advertiser)] * levels[UNITS_PER_MONEY])
         units = min(units, _units_of_total(levels, graph, room, advertiser) - reserve)

@@ -14,6 +14,7 @@ from stream_matcher.market.limits import (
     CAPACITY,
     TOTAL_BUDGET,
     TOTAL_CAPACITY,
+    UNKNOWN_SPEND,
     UNLIMITED,
 )
 from stream_matcher.matching.plan.model import Plan
@@ -36,8 +37,6 @@ PERIOD = 1  # the period's number, or its start if it has an end
 END_MS = 2  # 0 for a numbered period; negated for one that must end at a window's boundary
 POSITION = 3  # impressions decided in the period
 CLOCK_CELLS = 4
-
-_LARGEST_TOTAL = UNLIMITED // 2  # beyond any limit, so a count may stop here
 
 
 class Overspend(ServiceError):
@@ -155,6 +154,19 @@ def reset_room(ledger: Ledger) -> None:
     ledger.rule_room[:] = ledger.room
 
 
+def set_allowance(ledger: Ledger, allowance: Ints) -> None:
+    """The room moves with it, so offers keep what they hold."""
+    change = allowance - ledger.allowance
+    ledger.by_limit(change)[CAPACITY] *= UNIT
+    ledger.allowance[:] = allowance
+    ledger.room[:], ledger.rule_room[:] = ledger.room + change, ledger.rule_room + change
+
+
+def taken(ledger: Ledger) -> Ints:
+    """By limit, what is spent or held. The capacity's row is of no use, with its other unit."""
+    return ledger.by_limit(ledger.allowance - ledger.room)
+
+
 @inlined
 def charge(ledger: Ledger, graph: Graph, edge: int) -> bool:
     """Spend one match. False if that passes a limit, which the room should have prevented."""
@@ -184,7 +196,7 @@ def refill(ledger: Ledger, graph: Graph, keeps_rule_state: bool) -> None:
             ledger.used[index] = 0
             ledger.room[index] = allowance * UNIT if index < advertisers else allowance
         elif allowance == UNLIMITED:
-            ledger.used[index] = min(ledger.used[index], _LARGEST_TOTAL)
+            ledger.used[index] = min(ledger.used[index], UNKNOWN_SPEND)  # so it cannot overflow
             ledger.room[index] = allowance - ledger.used[index]
         else:
             ledger.room[index] += allowance - ledger.allowance[index]

@@ -4,12 +4,13 @@ from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
 
 from stream_matcher.matching.state.accounts import Accounts, Departed, Departures, KeptAccounts
+from stream_matcher.matching.state.adjustments import Adjusted, Adjustments
 from stream_matcher.matching.state.dedupe import RecentIds, Remembered
 from stream_matcher.matching.state.ledger import Cells, LedgerCells
 from stream_matcher.matching.state.offers import OfferBook, Offers
 from stream_matcher.matching.state.parts import Part, PartChange
 
-StateChange = Remembered | Cells | Offers | Departures | KeptAccounts
+StateChange = Remembered | Cells | Offers | Departures | KeptAccounts | Adjusted
 
 
 @dataclass(kw_only=True)
@@ -21,6 +22,7 @@ class MarketState:
     offers: OfferBook = field(default_factory=OfferBook)
     departed: Departed = field(default_factory=Departed)
     accounts: Accounts = field(default_factory=Accounts)
+    adjustments: Adjustments = field(default_factory=Adjustments)
 
     def save(
         self, market: str, *, whole: bool, but_for: Container[str] = ()

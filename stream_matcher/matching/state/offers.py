@@ -1,10 +1,11 @@
 """Offers that wait for their real outcome."""
 
 from collections import Counter, OrderedDict, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import ClassVar
 
 import msgspec
+from msgspec.structs import replace
 
 from stream_matcher.market.events import Decision
 from stream_matcher.market.limits import UNLIMITED
@@ -13,7 +14,7 @@ from stream_matcher.matching.state.parts import PartChange
 # These are stored in the changelog, by position.
 
 
-class Offer(msgspec.Struct, tag="offer", array_like=True):
+class Offer(msgspec.Struct, tag="offer", array_like=True, omit_defaults=True):
     """It names its advertiser by id, so that it outlives the plan that made it."""
 
     number: int
@@ -24,9 +25,10 @@ class Offer(msgspec.Struct, tag="offer", array_like=True):
     serial: int  # of its period
     offered_ms: int
     is_backfill: bool
+    flight_ms: int | None = None  # the start of its flight, once that has left the ledger
 
     def missed(self, reason: str | None) -> Decision:
-        return msgspec.structs.replace(self.decision, status="missed", reason=reason)
+        return replace(self.decision, status="missed", reason=reason)
 
 
 class Settled(msgspec.Struct, tag="settled", array_like=True):
@@ -85,6 +87,23 @@ class OfferBook:
     def without_leftover(self) -> list[tuple[int, str]]:
         """The periods and advertisers with open offers that have no `Leftover` yet."""
         return [key for key in self._counts if key not in self.leftovers]
+
+    def counts(self, serial: int) -> dict[str, int]:
+        """How many of a period's offers each advertiser has open."""
+        return {name: count for (period, name), count in self._counts.items() if period == serial}
+
+    def moved(
+        self, new_ids: Mapping[str, str], flight_of: Callable[[Offer, str], int | None]
+    ) -> "OfferBook":
+        """A copy for a new plan, which may have renamed advertisers and changed their flights."""
+        book = OfferBook()
+        for offer in self:
+            name = new_ids.get(offer.advertiser, offer.advertiser)
+            book._apply(replace(offer, advertiser=name, flight_ms=flight_of(offer, name)))
+        for left in self.leftovers.values():
+            book._apply(replace(left, advertiser=new_ids.get(left.advertiser, left.advertiser)))
+        book.next_number = self.next_number
+        return book
 
     def save(self, market: str, *, whole: bool) -> Iterator[Offers]:
         entries = [*self, *self.leftovers.values()] if whole else self._journal

@@ -13,6 +13,7 @@ import numpy as np
 
 from stream_matcher.errors import ServiceError
 from stream_matcher.limits import MAX_VALUE_BYTES
+from stream_matcher.matching.state.adjustments import Spend
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.service.kafka.writer import Headers
 
@@ -153,7 +154,17 @@ class Rewind(msgspec.Struct, tag="rewind", array_like=True):
     offset: int
 
 
-Routed = Pack | Watermark | Announce | Switch | Retire | Rewind
+class Adjust(msgspec.Struct, tag="adjust", array_like=True):
+    """Sets what a market's flights have spent. A repeat of its id does nothing."""
+
+    VERSION: ClassVar[int] = 3
+
+    market: str
+    id: str
+    spends: dict[str, Spend]
+
+
+Routed = Pack | Watermark | Announce | Switch | Retire | Rewind | Adjust
 
 _routed_decoder = msgspec.msgpack.Decoder(Routed)
 
@@ -195,7 +206,7 @@ def decode(
 
 
 def decode_routed(record: bytes | None) -> Routed:
-    message: Routed = decode(record, _routed_decoder, newest=Rewind.VERSION)
+    message: Routed = decode(record, _routed_decoder, newest=Adjust.VERSION)
     if isinstance(message, Pack):
         lengths = {len(message.numbers) / 24, len(message.markets), len(message.keys)}
         lengths |= {len(column) for column in (message.originals, message.headers) if column}

@@ -1,5 +1,6 @@
 """An entry of the table: a market's saved state, and the allocator that decides against it."""
 
+import logging
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -18,6 +19,8 @@ from stream_matcher.service.worker.shard.storage.changelog import (
 )
 from stream_matcher.service.worker.shard.writes import MarketCounters
 from stream_matcher.times.grammar import format_time
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -53,9 +56,10 @@ class LiveMarket:
             fresh = old.allocator or fresh
             fresh.engine.resume(old.saved.state)
         elif old is not None and old.allocator is not None:
-            fresh.continue_from(old.allocator)
+            for warning in fresh.continue_from(old.allocator).warnings:
+                log.warning("%r: %s", publication.market, warning)
         elif old is not None:
-            fresh.continue_from_lost_plan(old.saved.state)
+            fresh.continue_from_lost_plan(old.saved.state, publication.published_ms)
         return cls(
             SavedMarket(publication, since_ms, format_version(fresh.plan), fresh.state), fresh
         )

@@ -110,6 +110,9 @@ class Shard:
                 case wire.Retire(name) if self.is_new(record.offset):
                     self._decide_ready(expiry_ms, now_ms, writes)
                     self._retire(name, writes)
+                case wire.Adjust() as adjustment if self.is_new(record.offset):
+                    self._decide_ready(expiry_ms, now_ms, writes)
+                    self._adjust(adjustment, writes)
             self._read_offset = max(self._read_offset, record.offset + 1)
         self._decide_ready(expiry_ms, now_ms, writes)
         return writes
@@ -207,12 +210,22 @@ class Shard:
             return
         market = LiveMarket.start(publication, fresh, old)
         self.add(market)
-        writes.changes += market.saved.all_changes(has_saved_ids=True)
         if old is None:
-            self._loss.note_first_plan(market.name)
+            self._loss.note_first_plan(fresh)
         else:
             writes.obsolete_keys += record_keys(old.saved.publication)
+        writes.changes += market.saved.all_changes(has_saved_ids=True)
         log.info("%r follows plan %s (%s)", market.name, fresh.plan.hash, fresh.plan.policy)
+
+    def _adjust(self, adjustment: wire.Adjust, writes: Writes) -> None:
+        """One from before a loss of state is stale, since spend that came after it is gone."""
+        market, writes.must_commit = self._table.get(adjustment.market), True
+        if market and market.allocator and not self._loss.may_be_decided_already(market.name):
+            market.allocator.adjust(adjustment.id, adjustment.spends)
+            writes.changes += market.saved.all_changes(has_saved_ids=True)
+            log.info("%r has applied the adjustment %s", market.name, adjustment.id)
+        else:
+            log.error("%r has no plan, so an adjustment of it is dropped", adjustment.market)
 
     def _retire(self, name: str, writes: Writes) -> None:
         writes.retired.append(name)

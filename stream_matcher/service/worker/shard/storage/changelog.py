@@ -48,7 +48,7 @@ class Opened(msgspec.Struct, tag="opened", array_like=True, omit_defaults=True):
 
     @property
     def version(self) -> int:
-        return 2 if self.plan_version > 1 else 1
+        return self.plan_version
 
 
 class Retired(msgspec.Struct, tag="retired", array_like=True):
@@ -61,7 +61,7 @@ class Retired(msgspec.Struct, tag="retired", array_like=True):
 
 Change = Checkpoint | Opened | Retired | PartChange
 
-NEWEST_VERSION = 2
+NEWEST_VERSION = 3
 
 _decoder = msgspec.msgpack.Decoder(list[Checkpoint | Opened | Retired | StateChange])
 

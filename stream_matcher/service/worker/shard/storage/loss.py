@@ -12,7 +12,10 @@ log = logging.getLogger(__name__)
 
 
 class Loss(msgspec.Struct, array_like=True):
-    """The markets whose spend is unknown. Each forfeits the period in which it comes back."""
+    """The markets whose spend is unknown.
+
+    Each forfeits the period in which it comes back, and its totals wait for `adjust`.
+    """
 
     noticed_ms: int = 0
     # Routed records before it may have been decided already. It is 0 once the shard is past them.
@@ -31,14 +34,17 @@ class Loss(msgspec.Struct, array_like=True):
     def may_be_decided_already(self, market: str) -> bool:
         return bool(self.doubtful_until_offset) and market in self.markets
 
-    def note_first_plan(self, market: str) -> None:
+    def note_first_plan(self, allocator: Allocator) -> None:
+        market = allocator.plan.market.name
         is_unnamed = self.has_unnamed_markets and market not in self.retired
         if (is_unnamed or self.doubtful_until_offset) and not market.startswith(REPLAY_PREFIX):
             self.markets.setdefault(market, 0)
         if market in self.markets:
+            allocator.lose_totals(self.noticed_ms)
             log.warning(
                 "%r may have spent before its shard lost state, so its advertisers count as full "
-                "until the period ends. To start from zero spend, retire it and publish again",
+                "until the period ends, and a flight with a total takes nothing until `adjust` has "
+                "set its spend. To start from zero spend, retire it and publish again",
                 market,
             )
 
@@ -52,6 +58,8 @@ class Loss(msgspec.Struct, array_like=True):
         """Call it before each batch of one of `markets`, since a new plan may add capacity."""
         market = allocator.plan.market.name
         if not self.markets[market]:
+            if not allocator.state.adjustments.lost_ms:  # an earlier release took the first plan
+                allocator.lose_totals(self.noticed_ms)
             allocator.begin_period(min(time_ms, self.noticed_ms), period)
             self.markets[market] = allocator.serial
         if self.markets[market] == allocator.serial:

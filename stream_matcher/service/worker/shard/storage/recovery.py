@@ -27,7 +27,8 @@ _OPEN_TRANSACTION_PATIENCE_S = 5
 _RECHECK_S = 0.02
 _NAMES_IN_LOG = 50
 _HOW_TO_GO_ON = (
-    "Publish each plan again. Its advertisers then count as full until the current period ends. "
+    "Publish each plan again. Its advertisers then count as full until the current period ends, "
+    "and a flight with a total takes nothing until `stream-matcher adjust` has set its spend. "
     "To start a market from zero spend instead, run `stream-matcher retire` before you publish. "
     "`stream-matcher check` shows if the topic's retention deleted the state"
 )
