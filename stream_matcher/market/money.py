@@ -1,5 +1,7 @@
 """Money is counted exactly, in whole units so small that a CPM of 0.0001 is one of them."""
 
+from decimal import Decimal
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -23,6 +25,11 @@ def budget_in_units(amount: ArrayLike) -> Ints:
 
 def in_currency(units: ArrayLike) -> Floats:
     return np.asarray(np.asarray(units) / UNITS_PER_CURRENCY, dtype=np.float64)
+
+
+def as_decimal(units: int) -> Decimal:
+    """Exact, where a float would round. Write it with the format `f`, which has no exponent."""
+    return Decimal(units) / UNITS_PER_CURRENCY
 
 
 def _in_units(amount: ArrayLike) -> tuple[Floats, Floats, ArrayLike]:

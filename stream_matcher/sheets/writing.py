@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from decimal import Decimal
 from os import PathLike
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from stream_matcher.limits import MAX_AMOUNT, MAX_CAPACITY
 from stream_matcher.logs.history import HistoryRows, encode_history
 from stream_matcher.market.limits import NO_END_MS, NO_START_MS, UNLIMITED
 from stream_matcher.market.model import Market
-from stream_matcher.market.money import UNITS_PER_CURRENCY
+from stream_matcher.market.money import as_decimal
 from stream_matcher.market.targeting import Targeting
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.sheets.folder import HISTORY_FILE
@@ -117,7 +116,7 @@ def _limits(market: Market) -> Columns:
         return {"capacity": market.capacity.tolist()}
 
     def amounts(units: Ints) -> list[object]:
-        exact = (Decimal(each) / UNITS_PER_CURRENCY for each in units.tolist())
+        exact = map(as_decimal, units.tolist())
         return [f"{amount:f}" if amount < MAX_AMOUNT else "" for amount in exact]
 
     def moment(time_ms: int, day_before: bool) -> str:

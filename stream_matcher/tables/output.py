@@ -7,6 +7,7 @@ import os
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from decimal import Decimal
 from pathlib import Path
 from typing import BinaryIO, Literal
 
@@ -23,6 +24,13 @@ def csv_bytes(rows: Iterable[Sequence[object]]) -> bytes:
     if any(mark in text for mark in "\r;\t"):
         text = _csv_text(rows, csv.QUOTE_NONNUMERIC)
     return text.encode()
+
+
+def write_table(path: Path, rows: Iterable[Sequence[object]]) -> None:
+    """As CSV, whole or not at all. A `Decimal` keeps every digit, and None is an empty cell."""
+    cells = ([f"{c:f}" if isinstance(c, Decimal) else c for c in row] for row in rows)
+    with replacing(path) as file:
+        file.write(packed_for(path, csv_bytes(cells)))
 
 
 def _csv_text(rows: Iterable[Sequence[object]], quoting: Literal[0, 2]) -> str:

@@ -259,5 +259,9 @@ class Site:
             self._tails[topic] = Tail(self.broker, self.prefix + topic)
         return self._tails[topic]
 
+    def forget_tail(self, topic):
+        """The next one starts afresh, and sees partitions that were added."""
+        self._tails.pop(topic).close()
+
     def decisions(self, count, **fields):
         return self.tail("matches").wait_for(count, **fields)
