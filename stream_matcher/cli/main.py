@@ -26,6 +26,7 @@ COMMANDS = {
     "retire": "cluster:retire_command",
     "worker": "worker:command",
     "status": "cluster:status_command",
+    "adjust": "adjust:command",
     "billing": "billing:command",
     "replay": "replay:command",
     "simulate": "simulate:command",

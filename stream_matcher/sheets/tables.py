@@ -17,7 +17,7 @@ from stream_matcher.tables.formats.frames import MemoryTable
 from stream_matcher.tables.formats.sources import open_source, read_rows
 from stream_matcher.tables.formats.workbook import Workbook
 from stream_matcher.tables.options import FileOptions
-from stream_matcher.tables.rows import Rows
+from stream_matcher.tables.rows import Rows, gathered
 
 # Each table's required and optional columns.
 COLUMNS = {
@@ -34,6 +34,7 @@ SALES_FIELDS = ("cpm", *CONTRACT_FIELDS)
 VALUE_FIELDS = ("weight", "probability", "rate", "capacity", "share", *SALES_FIELDS)
 SHEET_FIELDS = ("advertiser", "type", *VALUE_FIELDS)
 
+_IDS = ("advertiser", "type")
 _NUMBERS: dict[str, dict[str, Any]] = {
     "probability": {"most": 1},
     "capacity": {"most": MAX_CAPACITY, "whole": True, "is_limit": True},
@@ -91,7 +92,7 @@ def read_tables(
             return iter([Rows(Path(), (), {name: [] for name in wanted.required})])
 
         return {
-            table: _with_numbers(table, _whole(batches(table)), options, table in present)
+            table: _with_numbers(table, gathered(batches(table), _IDS), options, table in present)
             for table in COLUMNS
         }
 
@@ -162,18 +163,6 @@ def _wanted(
     return Wanted(
         required, optional, spellings, tentative, TABLE_NAMES[table], VALUE_FIELDS, is_by_hand=True
     )
-
-
-def _whole(batches: Iterator[Rows]) -> Rows:
-    opening = next(batches)
-    lines: list[int] = []
-    for batch in batches:
-        lines += batch.lines
-        for name, column in batch.cells.items():
-            if name in ("advertiser", "type"):
-                batch.require(name)
-            opening.cells[name] += column
-    return replace(opening, lines=lines)
 
 
 def _with_numbers(table: str, rows: Rows, options: FileOptions, exists: bool) -> SheetTable:

@@ -1,6 +1,6 @@
 """What every reader gives: some rows of a table, as one column for each field."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any, Self
@@ -44,3 +44,18 @@ class Rows:
     def where(self, is_kept: Sequence[bool]) -> Self:
         cells = {name: list(compress(cells, is_kept)) for name, cells in self.cells.items()}
         return replace(self, lines=list(compress(self.lines, is_kept)), cells=cells)
+
+
+def gathered(batches: Iterator[Rows], ids: Collection[str], most: int | None = None) -> Rows:
+    """A whole table. Raises `InputError` for a row that lacks an id, or is one too many."""
+    opening = next(batches)
+    lines: list[int] = []
+    for batch in batches:
+        lines += batch.lines
+        if most is not None and len(lines) > most:
+            raise error_at(batch.origin, lines[most], f"the table has over {most:,} rows")
+        for name, column in batch.cells.items():
+            if name in ids:
+                batch.require(name)
+            opening.cells[name] += column
+    return replace(opening, lines=lines)
