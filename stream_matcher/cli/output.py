@@ -70,23 +70,29 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     Console(markup=False, emoji=False).print(table)
 
 
-def print_deliveries(market: "Market", delivery: "Delivery") -> None:
-    """The advertisers with the most value."""
+def print_deliveries(
+    market: "Market", delivery: "Delivery", **other_columns: Callable[[int], str]
+) -> None:
+    """The advertisers with the most value. A column gives the cell for an advertiser's index."""
     (matches, values), used = delivery.got.tolist(), delivery.used.tolist()
+    columns: dict[str, Callable[[int], str]] = {
+        "Advertiser": market.advertisers.__getitem__,
+        "Matches": lambda index: f"{matches[index]:,.0f}",
+        "Value": lambda index: amount(values[index]),
+        "Limit": delivery.limit_text,
+        "Used": lambda index: "" if math.isnan(used[index]) else f"{used[index]:.0%}",
+        **other_columns,
+    }
     order = sorted(range(len(values)), key=lambda index: -values[index])
-    rows = [
-        (
-            market.advertisers[index],
-            f"{matches[index]:,.0f}",
-            amount(values[index]),
-            delivery.limit_text(index),
-            "" if math.isnan(used[index]) else f"{used[index]:.0%}",
-        )
-        for index in order[:MAX_PRINTED_ADVERTISERS]
-    ]
-    print_table(("Advertiser", "Matches", "Value", "Limit", "Used"), rows)
-    if len(order) > len(rows):
-        say(f"and {len(order) - len(rows):,} more, which --json lists")
+    rows = [[cell(index) for cell in columns.values()] for index in order[:MAX_PRINTED_ADVERTISERS]]
+    print_table(list(columns), rows)
+    say_how_many_more(len(order))
+
+
+def say_how_many_more(advertisers: int) -> None:
+    """After a list of them that was cut to what is printed."""
+    if advertisers > MAX_PRINTED_ADVERTISERS:
+        say(f"and {advertisers - MAX_PRINTED_ADVERTISERS:,} more, which --json lists")
 
 
 @contextmanager

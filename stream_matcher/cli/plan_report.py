@@ -1,9 +1,21 @@
 """What `stream-matcher plan` prints."""
 
+import logging
+import math
 from dataclasses import asdict
 from pathlib import Path
 
-from stream_matcher.cli.output import print_deliveries, print_json, print_table, say
+import numpy as np
+
+from stream_matcher.cli.output import (
+    MAX_PRINTED_ADVERTISERS,
+    print_deliveries,
+    print_json,
+    print_table,
+    say,
+    say_how_many_more,
+)
+from stream_matcher.evaluation.effects import Effects, find_effects
 from stream_matcher.evaluation.outlook import (
     Backtest,
     Expectation,
@@ -11,8 +23,9 @@ from stream_matcher.evaluation.outlook import (
     expect_delivery,
     warn_of_shortfalls,
 )
-from stream_matcher.evaluation.revision import StatusQuo
+from stream_matcher.evaluation.revision import Revision, StatusQuo
 from stream_matcher.matching.plan.model import Plan
+from stream_matcher.numerics.arrays import Floats
 from stream_matcher.tables.text import amount
 
 
@@ -24,32 +37,55 @@ def report_plan(
     out: Path | None = None,
     published_to: str | None = None,
 ) -> None:
-    """`status_quo` is from before the plan was published, and None if no broker was asked."""
-    expected, past = _outlook(plan, as_json)
+    """`status_quo` is from before the plan was published, and None if no broker was asked.
+
+    With a broker, a plan that was not published is a dry run.
+    """
+    revision = Revision(plan.market, status_quo) if status_quo else None
+    for warning in revision.warnings if revision else ():
+        logging.getLogger(__name__).warning("%s", warning)
+    expected, past = _expect(plan, revision, as_json), backtest(plan)
+    is_dry_run = revision is not None and not published_to
+    effects = find_effects(plan, revision) if revision and is_dry_run else None
     if as_json:
-        print_json(_summary(plan, expected, past))
+        assert expected is not None
+        summary = _summary(plan, expected, past, revision)
+        if is_dry_run:
+            summary["effects"] = effects and list(map(asdict, effects.by_advertiser))
+        print_json(summary)
         return
-    _print(plan, out, published_to, past)
+    published = "no: this is a dry run" if is_dry_run else published_to and f"to {published_to}"
+    _print(plan, out, published, past)
+    if revision:
+        _print_changes(revision, is_dry_run)
     if expected:
-        span = "a period" if expected.periods == 1 else f"the flights' {expected.periods:,} periods"
-        say("", f"Expected delivery in {span}", "")
-        print_deliveries(plan.market, expected.delivery)
+        _print_delivery(plan, expected, revision)
+    if revision and is_dry_run and revision.sheets and revision.changes:
+        _print_effects(effects)
 
 
-def _outlook(plan: Plan, as_json: bool) -> tuple[Expectation | None, Backtest | None]:
+def _expect(plan: Plan, revision: Revision | None, as_json: bool) -> Expectation | None:
     """A plain market's delivery takes time to simulate, and so is only for --json."""
-    has_campaigns = plan.market.has_campaigns
-    if not (has_campaigns or as_json or plan.market.history):
-        return None, None
-    expected = expect_delivery(plan) if has_campaigns or as_json else None
-    if expected and has_campaigns:
+    if not (plan.market.has_campaigns or as_json):
+        return None
+    expected = revision.expect(plan) if revision else expect_delivery(plan)
+    if plan.market.has_campaigns:
         warn_of_shortfalls(plan.market, expected)
-    return expected, backtest(plan)
+    return expected
 
 
-def _summary(plan: Plan, expected: Expectation | None, past: Backtest | None) -> dict[str, object]:
-    assert expected is not None
-    rows = zip(expected.delivery.rows(plan.market), expected.shortfalls(), strict=True)
+def _summary(
+    plan: Plan, expected: Expectation, past: Backtest | None, revision: Revision | None
+) -> dict[str, object]:
+    causes = zip(expected.delivery.rows(plan.market), expected.shortfalls(), strict=True)
+    rows = [row | {"shortfall": cause} for row, cause in causes]
+    live = {}
+    if revision:
+        changes = [change.as_json() for change in revision.changes]
+        live["changes"] = changes if revision.status_quo.is_known else None
+        spends, ends = revision.spent[1].tolist(), revision.has_ended.tolist()
+        for row, spent, has_ended in zip(rows, spends, ends, strict=True):
+            row.update(spent=None if math.isnan(spent) else spent, ended=has_ended)
     return {
         "market": plan.market.name,
         "plan": plan.hash,
@@ -62,11 +98,12 @@ def _summary(plan: Plan, expected: Expectation | None, past: Backtest | None) ->
         "comparison": [asdict(candidate) for candidate in plan.comparison],
         "history": past and asdict(past),
         "delivery_periods": expected.periods,
-        "advertisers": [row | {"shortfall": cause} for row, cause in rows],
+        "advertisers": rows,
+        **live,
     }
 
 
-def _print(plan: Plan, out: Path | None, published_to: str | None, past: Backtest | None) -> None:
+def _print(plan: Plan, out: Path | None, published: str | None, past: Backtest | None) -> None:
     market = plan.market
     sizes = f"{len(market.advertisers):,} advertisers, {len(market.types):,} types"
     lines = {
@@ -84,7 +121,7 @@ def _print(plan: Plan, out: Path | None, published_to: str | None, past: Backtes
         if plan.floor and plan.floor != plan.guarantee
         else None,
         "Written to": out,
-        "Published": published_to and f"to {published_to}",
+        "Published": published,
     }
     for label, text in lines.items():
         if text:
@@ -128,3 +165,73 @@ def _print_comparison(plan: Plan) -> None:
         for candidate in sorted(plan.comparison, key=lambda candidate: -candidate.value)
     ]
     print_table(("Policy", "Value", "95%", "Of the LP", "Proved floor", "Periods"), rows)
+
+
+def _print_changes(revision: Revision, is_dry_run: bool) -> None:
+    changes = revision.changes
+    if not revision.status_quo.is_known:
+        if is_dry_run:
+            say("", "Cannot compare this plan with the live market, whose state cannot be read")
+    elif not revision.sheets:
+        say("", "The market is new to this broker, so every advertiser is added")
+    elif not changes:
+        say("", "No advertiser changes")
+    else:
+        say("", "Changes", "", *(change.text for change in changes[:MAX_PRINTED_ADVERTISERS]))
+        say_how_many_more(len(changes))
+
+
+def _print_delivery(plan: Plan, expected: Expectation, revision: Revision | None) -> None:
+    market, delivery, periods = plan.market, expected.delivery, expected.periods
+    if revision is None or not market.limits.has_flight.any():
+        span = "a period" if periods == 1 else f"the flights' {periods:,} periods"
+        say("", f"Expected delivery in {span}", "")
+        print_deliveries(market, delivery)
+        return
+    span = "a period" if periods == 1 else f"{periods:,} periods"
+    premise = "" if revision.status_quo.is_known else ", if every flight is on schedule"
+    say("", f"Expected delivery from now on, in {span}{premise}", "")
+    spent, has_ended = revision.spent[1], revision.has_ended
+    reaches, has_total = spent + delivery.got[1], market.limits.has_total
+    waits = np.isnan(spent) & has_total & revision.status_quo.is_known
+
+    def limit(index: int) -> str:
+        state = "ended" if has_ended[index] else "needs adjust" if waits[index] else None
+        return state or delivery.limit_text(index)
+
+    def known(amounts: Floats, index: int) -> str:
+        return "unknown" if np.isnan(amounts[index]) else amount(amounts[index])
+
+    print_deliveries(
+        market,
+        delivery,
+        Limit=limit,
+        Spent=lambda index: known(spent, index),
+        Reaches=lambda index: known(reaches, index) if has_total[index] else "",
+    )
+    if ended := [market.advertisers[index] for index in np.flatnonzero(has_ended).tolist()]:
+        verb = "has" if len(ended) == 1 else "have"
+        say("", f"{', '.join(ended[:MAX_PRINTED_ADVERTISERS])} {verb} ended")
+        say_how_many_more(len(ended))
+
+
+def _print_effects(effects: Effects | None) -> None:
+    if effects is None:
+        say("", "Cannot compare the delivery with the live sheet's, whose period is another")
+        return
+    if not effects.by_advertiser:
+        say("", "No advertiser's delivery would differ from that under the live sheet")
+        return
+    traffic = "the same traffic" if effects.shares_forecast else "its own forecast"
+    say("", f"Gains and losses against the live sheet on {traffic}", "")
+    rows = [
+        (
+            effect.advertiser,
+            f"{effect.matches:+,.0f}",
+            ("-" if effect.value < 0 else "+") + amount(abs(effect.value)),
+            f"{effect.value / effect.live_value:+.0%}" if effect.live_value else "",
+        )
+        for effect in effects.by_advertiser[:MAX_PRINTED_ADVERTISERS]
+    ]
+    print_table(("Advertiser", "Matches", "Value", "Of its value"), rows)
+    say_how_many_more(len(effects.by_advertiser))

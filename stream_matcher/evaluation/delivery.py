@@ -23,6 +23,7 @@ class Delivery:
 
     got: Floats
     allowed: Floats  # infinite where there is no limit
+    before: Floats | float = 0.0  # the earlier spend that `allowed` must also hold
 
     @property
     def used(self) -> Floats:
@@ -30,7 +31,10 @@ class Delivery:
         is_limited = np.isfinite(self.allowed)
         has_room = is_limited.any(axis=0) & (self.allowed > 0).all(axis=0)
         shares = np.divide(
-            self.got, self.allowed, out=np.zeros(self.got.shape), where=self.allowed > 0
+            self.before + self.got,
+            self.allowed,
+            out=np.zeros(self.got.shape),
+            where=self.allowed > 0,
         )
         return np.where(has_room, shares.max(axis=0), np.nan)
 
@@ -55,14 +59,17 @@ class Delivery:
             yield {"advertiser": limits["advertiser"]} | figures | limits
 
 
-def allowed_in(market: Market, periods: Sequence[range]) -> Floats:
-    """The most matches and value in these runs of periods, which are by number and in order."""
+def allowed_in(market: Market, periods: Sequence[range], before: Floats | float = 0.0) -> Floats:
+    """The most matches and value in these runs of periods, which are by number and in order.
+
+    It includes what was spent toward a total `before` them.
+    """
     calendar = Calendar(market)
     count = np.sum([calendar.periods_active(run) for run in periods], axis=0)
     each = as_amounts(market.limits.full[EACH_PERIOD])
     in_all = np.multiply(each, count, out=np.zeros(each.shape), where=count > 0)
     totals = as_amounts(calendar.paced_totals(periods[-1][-1]))
-    return np.asarray(np.minimum(in_all, totals))
+    return np.asarray(np.minimum(before + in_all, totals))
 
 
 def as_amounts(limits: Ints) -> Floats:

@@ -1,6 +1,7 @@
 """What to expect of a plan: each advertiser's delivery, and the value on the market's history."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import repeat
 
@@ -9,14 +10,16 @@ import numpy as np
 from stream_matcher.evaluation.delivery import Delivery, allowed_in
 from stream_matcher.evaluation.optimum import Hindsight
 from stream_matcher.market.calendar import Calendar
+from stream_matcher.market.limits import UNKNOWN_SPEND, UNLIMITED
 from stream_matcher.market.model import Market
+from stream_matcher.market.money import UNITS_PER_CURRENCY
 from stream_matcher.matching.plan.model import Plan
 from stream_matcher.matching.rules.greedy import GreedyRule
-from stream_matcher.numerics.arrays import Floats
+from stream_matcher.numerics.arrays import Flags, Floats
 from stream_matcher.planning.lp.delivery import best_over_flights
 from stream_matcher.planning.playing import Rehearsal
 from stream_matcher.planning.policies.auto import MAX_HORIZON
-from stream_matcher.planning.stages import cut_into_stages
+from stream_matcher.planning.stages import SteadyStage, cut_into_stages
 from stream_matcher.planning.traffic import type_indices
 
 ENOUGH = 0.9  # of a campaign's tightest limit
@@ -31,11 +34,20 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Expectation:
-    """Over the periods from the first flight's start to the last one's end, or else over one."""
+    """From the outset or the first flight's start to the last one's end, or else over a period."""
 
     periods: int
     delivery: Delivery
     reach: Delivery  # if an advertiser won all the traffic that it takes
+
+    def after(self, spent: Floats, has_ended: Flags) -> "Expectation":
+        """What is still to come, once this much of it is spent and those flights are over."""
+
+        def rest(whole: Delivery) -> Delivery:
+            got, allowed = np.where(has_ended, 0.0, [(whole.got - spent).clip(0), whole.allowed])
+            return Delivery(got, allowed, whole.before + spent)
+
+        return Expectation(self.periods, rest(self.delivery), rest(self.reach))
 
     def shortfalls(self) -> list[str | None]:
         """For each advertiser that cannot deliver, the cause: `traffic` or `outbid`."""
@@ -58,23 +70,36 @@ class Backtest:
 
 
 def expect_delivery(plan: Plan) -> Expectation:
-    """By a rehearsal on the history, or else on drawn traffic."""
-    market, rehearsal = plan.market, _rehearsal(plan)
-    if _is_too_long(market, rehearsal):  # and so long that the LP is near
-        got = best_over_flights(market, rehearsal.spans, repeat(market.rate)).sum(axis=0)
-    elif market.history:
-        (got,) = rehearsal.deliver([plan], rehearsal.past_periods())
-    else:
-        (got,) = rehearsal.deliver([plan], rehearsal.drawn_periods(_MAX_PERIODS))
-    allowed = allowed_in(market, rehearsal.spans)
-    active = np.sum(list(map(Calendar(market).periods_active, rehearsal.spans)), axis=0)
+    """A flight whose spend is unknown is allowed nothing."""
+    market, calendar, stages = plan.market, Calendar(plan.market), cut_into_stages(plan.market)
+    rehearsal = _rehearsal(plan, stages)
+    spent = np.where(market.limits.totals == UNLIMITED, 0, calendar.outset.spent)
+    is_known = spent < UNKNOWN_SPEND
+    before = np.where(is_known, spent, 0) / np.array([[1], [UNITS_PER_CURRENCY]])
+    allowed = np.where(is_known, allowed_in(market, rehearsal.spans, before), 0)
+    active = np.sum(list(map(calendar.periods_active, rehearsal.spans)), axis=0)
     reach = _by_advertiser(market, market.rate[market.edge_type]) * active
-    return Expectation(rehearsal.periods, Delivery(got, allowed), Delivery(reach, allowed))
+    delivery = Delivery(rehearse(plan, stages), allowed, before)
+    return Expectation(rehearsal.periods, delivery, replace(delivery, got=reach))
 
 
-def _rehearsal(plan: Plan) -> Rehearsal:
-    rng = np.random.default_rng([plan.seed, _STREAM])
-    return Rehearsal(plan.market, cut_into_stages(plan.market), rng)
+def rehearse(plan: Plan, stages: Sequence[SteadyStage]) -> Floats:
+    """Each advertiser's matches and value, on the history or else on drawn traffic.
+
+    Plans with the same seed and forecast get the same traffic.
+    """
+    market, rehearsal = plan.market, _rehearsal(plan, stages)
+    if _is_too_long(market, rehearsal):  # and so long that the LP is near
+        got = best_over_flights(market, rehearsal.spans, repeat(market.rate))
+    elif market.history:
+        got = rehearsal.deliver([plan], rehearsal.past_periods())
+    else:
+        got = rehearsal.deliver([plan], rehearsal.drawn_periods(_MAX_PERIODS))
+    return np.asarray(got.sum(axis=0))
+
+
+def _rehearsal(plan: Plan, stages: Sequence[SteadyStage]) -> Rehearsal:
+    return Rehearsal(plan.market, stages, np.random.default_rng([plan.seed, _STREAM]))
 
 
 def _is_too_long(market: Market, rehearsal: Rehearsal) -> bool:
@@ -110,7 +135,9 @@ def warn_of_shortfalls(market: Market, expected: Expectation) -> None:
 def backtest(plan: Plan) -> Backtest | None:
     """None if the market has no history, or periods that are too long to play."""
     market = plan.market
-    if not market.history or _is_too_long(market, rehearsal := _rehearsal(plan)):
+    if not market.history:
+        return None
+    if _is_too_long(market, rehearsal := _rehearsal(plan, cut_into_stages(market))):
         return None
     past = rehearsal.past_periods()
     if not rehearsal.has_flights:

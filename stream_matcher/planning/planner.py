@@ -25,7 +25,12 @@ from stream_matcher.planning.policy import (
     sure_edges,
     vertex_weights,
 )
-from stream_matcher.planning.stages import Lookahead, cut_into_stages, look_ahead
+from stream_matcher.planning.stages import (
+    Lookahead,
+    cut_into_stages,
+    look_ahead,
+    on_schedule_where_unknown,
+)
 from stream_matcher.registry import POLICY_NAMES, REGISTERED, PolicyError, load_policy
 
 DEFAULT_POLICY = "auto"
@@ -56,8 +61,10 @@ class Planner:
     """Plans one market many times. Each LP is solved once, for all policies and seeds."""
 
     def __init__(self, market: Market) -> None:
-        self.market = market
-        self.stages = cut_into_stages(market)
+        # A flight with unknown spend needs guidance for when `adjust` has set it.
+        self.market = on_schedule_where_unknown(market)
+        self._knows_spend = self.market is market
+        self.stages = cut_into_stages(self.market)
         self._solutions: dict[tuple[Lp, Market], Solution] = {}
         self._misfits: dict[Requirement, str | None] = {}
 
@@ -73,7 +80,11 @@ class Planner:
         guarantee, rng = self.guarantee(name, backfill), np.random.default_rng(seed)
         lp = POLICIES[name].lp if guarantee else solve_sm_lp
         stages = tuple(
-            Stage(each.start_ms, self._guide(name, index, rng), self.solve(lp, each.market).value)
+            Stage(
+                start_ms=each.start_ms if index else 0,
+                rule=self._guide(name, index, rng),
+                lp_value=self.solve(lp, each.market).value,
+            )
             for index, each in enumerate(self.stages)
         )
         made = Plan(
@@ -119,6 +130,7 @@ class Planner:
         # Otherwise backfill can spend a unit that the policy would have sold for more.
         backfill_can_hurt = backfill and self._misfit((sure_edges, vertex_weights))
         is_exact = all(s.is_exact for s in self.stages) and not (targeting and targeting.is_sampled)
+        is_exact &= self._knows_spend
         if backfill_can_hurt or self._rounds_rates(policy) or not is_exact or not policy.guarantee:
             return None
         if not self._misfit((no_real_budgets,)):
@@ -155,7 +167,9 @@ class Planner:
         stages = sum(bool(stage.share) for stage in self.stages)
         if self.market.horizon * stages > auto.MAX_HORIZON:
             names = [name for name in names if not POLICIES[name].whole_rates]
-            small = Planner(auto.miniature(self.market, stages))._plan_best(names, seed, backfill)
+            miniature = Planner(auto.miniature(self.market, stages))
+            miniature._knows_spend = self._knows_spend
+            small = miniature._plan_best(names, seed, backfill)
             return auto.enlarged(small, self.plan(small.policy, seed, backfill))
         return auto.best_of([self.plan(name, seed, backfill) for name in names], self.stages)
 

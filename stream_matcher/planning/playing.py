@@ -14,6 +14,7 @@ from stream_matcher.market.model import Market, Settings
 from stream_matcher.market.money import UNITS_PER_CURRENCY
 from stream_matcher.matching.loop.engine import Decided, Engine
 from stream_matcher.matching.plan.model import Plan
+from stream_matcher.matching.state.ledger import reset_room
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.planning.stages import SteadyStage
 from stream_matcher.planning.traffic import TRIAL_PERIOD_MS, Past, draw_traffic
@@ -26,12 +27,18 @@ _MAX_SAMPLES, _MAX_FLIGHT_TRIALS = 100, 10
 class Player:
     """Has some plans of one market decide the same impressions, with simulated outcomes.
 
+    Each starts with the spend of the market's outset.
+
     Attributes:
         delivered: So far. For each plan a row of matches and one of value, by advertiser.
     """
 
     def __init__(self, market: Market, plans: Iterable[Plan]) -> None:
         self._engines = list(map(Engine, plans))
+        if market.outset and not market.limits.is_plain:
+            for ledger in (engine.ledger for engine in self._engines):
+                ledger.by_limit(ledger.used)[TOTALS] = market.outset.spent
+                reset_room(ledger)
         self.delivered: Floats = np.zeros((len(self._engines), 2, len(market.advertisers)))
 
     @classmethod
@@ -63,6 +70,8 @@ class Player:
 def _charge_repeats(engine: Engine, delivered: Floats, periods: range) -> Floats:
     """Spend the totals as if the first period came again. Returns how often, by advertiser."""
     ledger, calendar = engine.ledger, engine.calendar
+    if engine.plan.market.limits.is_plain:
+        return np.full(len(ledger.matches), len(periods) - 1.0)
     used, room = ledger.by_limit(ledger.used)[TOTALS], ledger.by_limit(ledger.room)[TOTALS]
     spent = delivered * np.array([[1], [UNITS_PER_CURRENCY]])
     left = calendar.paced_totals(periods[-1]) - used
@@ -84,7 +93,7 @@ class Rehearsal:
 
     def __init__(self, market: Market, stages: Sequence[SteadyStage], rng: np.random.Generator):
         self._market, self._rng = market, rng
-        self.has_flights = len(stages) > 1
+        self.has_flights = len(stages) > 1 or market.outset is not None
         self.spans, self._windows_ms, most_trials = [range(1)], None, _MAX_TRIALS
         affordable = _ARRIVALS // market.horizon
         if self.has_flights:
@@ -138,7 +147,8 @@ def _sample_periods(
     spans, windows_ms = [], []
     for stage in (stage for stage in stages if stage.share):
         count = int(np.clip(round(most * stage.share), 1, len(stage.periods)))
-        start_ms = stage.start_ms or max(0, stages[1].start_ms - length_ms)
+        has_start = stage.start_ms or market.outset
+        start_ms = stage.start_ms if has_start else max(0, stages[1].start_ms - length_ms)
         cuts = [stage.periods.start + n * len(stage.periods) // count for n in range(count + 1)]
         for span in map(range, cuts, cuts[1:]):
             middle_ms = start_ms + (span.start - cuts[0]) * length_ms + length_ms // 2

@@ -78,13 +78,18 @@ def best_delivery(
 def best_over_flights(
     market: Market, spans: Sequence[range], arrived: Iterable[Floats | Ints], discount: float = 0
 ) -> Floats:
-    """`best_delivery`, where each of a span's periods has the same impressions."""
+    """`best_delivery`, where each of a span's periods has the same impressions.
+
+    Of the totals, it has only what the market's outset leaves.
+    """
     calendar, stretches, allowances = Calendar(market), [], []
+    spent = np.where(market.limits.totals == UNLIMITED, 0, calendar.outset.spent)
     for index, (periods, counts) in enumerate(zip(spans, arrived, strict=False)):
         active, types = calendar.periods_active(periods), np.flatnonzero(counts)
         allowance = calendar.allowance(periods[-1])
         in_all = market.limits.full[EACH_PERIOD] * active.astype(np.float64)
         allowance[EACH_PERIOD] = np.minimum(in_all, UNLIMITED)
+        allowance[TOTALS] = (allowance[TOTALS] - spent).clip(0)
         allowances.append(allowance)
         stretches.append(Stretch(index, types, counts[types] * len(periods), active > 0))
     return best_delivery(market, stretches, np.array(allowances), discount)

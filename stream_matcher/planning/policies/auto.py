@@ -76,9 +76,12 @@ def miniature(market: Market, stages: int = 1) -> Market:
     table = market.limits.table
     table = np.where(table == UNLIMITED, table, np.ceil(table * boost / factor).astype(np.int64))
     table[CAPACITY] = _round_keeping_total(market.capacity * boost / factor)
+    if outset := market.outset:
+        outset = outset._replace(spent=np.ceil(outset.spent * boost / factor).astype(np.int64))
     return replace(
         market,
         limits=replace(market.limits, table=table),
+        outset=outset,
         rate=market.rate / factor,
         probability=np.minimum(1.0, market.probability * boost),
     )

@@ -64,6 +64,10 @@ def test_the_documented_acls_are_enough_for_each_command(managed, site, tmp_path
     tiny_plan({"a": 1}).write(plan_file)
     assert run("record", "--market", "tiny", "--out", log, "--idle", 0)["impressions"] == 1
     assert run("replay", plan_file, log)["impressions"] == 1
+    assert run("plan", plan_file, "--dry-run")["changes"]
+    blind = run_command("plan", plan_file, "--json", *site.options, *planner.options)
+    assert (blind.returncode, json.loads(blind.stdout)["changes"]) == (0, None)
+    assert "may not read the state" in blind.stderr
     assert [finding for finding in run("check")["findings"] if finding["level"] != "note"] == []
     assert worker.stop() == 0
     assert "AUTHORIZATION" not in worker.log
