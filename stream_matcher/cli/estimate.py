@@ -53,7 +53,7 @@ def _length_ms(_: click.Context, __: click.Parameter, text: str | None) -> int |
     is_flag=True,
     help="Count the first and last periods even if the log seems to cover only part of them.",
 )
-@click.option("--force", is_flag=True, help="Replace a market of another name that is in DIR.")
+@click.option("--force", is_flag=True, help="Replace an edited copy or another market in DIR.")
 @json_option
 @file_and_log_options
 def command(
@@ -69,9 +69,10 @@ def command(
 ) -> None:
     """Copy a market, with its rates, profile and history taken from a log."""
     from stream_matcher.evaluation.estimate import estimate
+    from stream_matcher.sheets.copies import find_edits, with_receipt
     from stream_matcher.sheets.folder import holds_market
     from stream_matcher.sheets.reading import read_market, read_name_and_settings
-    from stream_matcher.sheets.writing import write_market
+    from stream_matcher.sheets.writing import market_files, write_files
 
     check_outputs([out, *(out / name for name in REPLACED_FILES)], inputs=[source, log])
     market = read_market(source, files, with_forecast=False)
@@ -85,7 +86,14 @@ def command(
     with reading_log("Counting", log, market, files, keep_counts=True) as batches:
         result = estimate(market, batches, slices, whole_periods)
     copies = _files_to_copy(source, market, files)
-    write_market(result.market, out, rates=result.rates, history=result.history, copies=copies)
+    contents = market_files(result.market, out, result.rates, result.history, copies)
+    if not force and (edited := find_edits(out, contents)):
+        raise InputError(
+            f"{out} may have edits that a new copy would undo, in {' and '.join(edited)}. To keep "
+            f"them, make them in {source} too, or estimate from {out} into another folder. To "
+            "drop them, pass --force"
+        )
+    write_files(out, with_receipt(contents))
     if as_json:
         print_json(_as_json(result, out))
     else:

@@ -7,6 +7,7 @@ from stream_matcher.tables.columns import closest
 
 MARKET_FILES = ("edges.csv", "types.csv", "advertisers.csv", "profile.csv", "market.toml")
 HISTORY_FILE = "history.csv.gz"
+RECEIPT_FILE = ".estimate.json"  # see `copies.py`
 REPLACED_FILES = (*MARKET_FILES, "campaigns.csv", HISTORY_FILE)  # when a market is written
 
 # What each table may be called, as a file or a sheet. Here and below, an earlier one is preferred.

@@ -31,14 +31,23 @@ def write_market(
     *,
     rates: Mapping[str, float] | None = None,
     history: HistoryRows | None = None,
-    copies: Mapping[str, Path] | None = None,
 ) -> None:
-    """Replace the market in a folder.
+    """Replace the market in a folder."""
+    write_files(Path(folder), market_files(market, Path(folder), rates, history, copies={}))
+
+
+def market_files(
+    market: Market,
+    folder: Path,
+    rates: Mapping[str, float] | None,
+    history: HistoryRows | None,
+    copies: Mapping[str, Path],
+) -> dict[str, bytes]:
+    """What each file is to hold, by its name. One that must not be there is empty.
 
     `rates` stand in for the market's own, and `copies` names files to take from elsewhere as they
     are. A sheet that is copied holds all that it held, so no `advertisers.csv` is made for it.
     """
-    folder, copies = Path(folder), copies or {}
     name = None if market.name == folder.absolute().name else market.name
     rates = rates or dict(zip(market.types, market.rate.tolist(), strict=True))
     files = {
@@ -62,7 +71,10 @@ def write_market(
         files["advertisers.csv"] = _table(
             {"advertiser": _ids(market.advertisers)} | _limits(market)
         )
-    files |= {file_name: path.read_bytes() for file_name, path in copies.items()}
+    return files | {file_name: path.read_bytes() for file_name, path in copies.items()}
+
+
+def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
     with ExitStack() as drafts:  # no file is replaced until all are written
         for file_name in filter(files.get, files):
             drafts.enter_context(replacing(folder / file_name)).write(files[file_name])
