@@ -19,6 +19,7 @@ from stream_matcher.errors import InputError, ServiceError
 from stream_matcher.options.broker import broker_options
 from stream_matcher.options.common import NumberRange, json_option, setting
 from stream_matcher.service.connection import Connection
+from stream_matcher.tables.output import write_table
 from stream_matcher.tables.text import amount
 
 if TYPE_CHECKING:
@@ -47,15 +48,28 @@ def check_command(as_json: bool, connection: Connection) -> None:
 
 @click.command("status")
 @click.option("--market", metavar="NAME", help="Show only this market.")
+@click.option(
+    "--out",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Write each flight's spend as CSV, for adjust.",
+)
 @json_option
 @broker_options(required=True)
-def status_command(market: str | None, as_json: bool, connection: Connection) -> None:
-    """Show each market's plan and period, and its advertisers' spend."""
-    from stream_matcher.service.client.status import read_status
+def status_command(
+    market: str | None, out: Path | None, as_json: bool, connection: Connection
+) -> None:
+    """Show each market's plan and spend, and why a campaign is behind."""
+    from stream_matcher.service.client.live import read_live_markets
+    from stream_matcher.service.client.status import describe, spend_table
 
-    markets = read_status(connection, market)
-    if market is not None and not markets:
+    live = sorted(read_live_markets(connection, market), key=lambda each: each.name)
+    if market is not None and not live:
         raise ServiceError(f"no worker has taken a plan for the market {market!r}")
+    if out and len(live) != 1:
+        raise InputError(f"--out is for one market, and there are {len(live)}: give --market")
+    if out:
+        write_table(out, spend_table(live[0]))
+    markets = list(map(describe, live))
     if as_json:
         advertisers = [row for each in markets for row in each.pop("advertisers")]
         print_json({"markets": markets, "advertisers": advertisers})
@@ -63,6 +77,9 @@ def status_command(market: str | None, as_json: bool, connection: Connection) ->
     for index, each in enumerate(markets):
         say(*[""] * bool(index), *_heading(each), "")
         _print_advertisers(each["advertisers"])
+        _print_causes(each["advertisers"])
+    if out:
+        say("", f"Wrote each flight's spend to {out}.")
     if not markets:
         say("No worker has taken a plan yet.")
 
@@ -83,7 +100,7 @@ def _print_advertisers(advertisers: list[dict[str, Any]]) -> None:
         show = amount if "budget" in limit else "{:,}".format
         if row[limit] is None:
             return "" if row[figure] is None or "total" in limit else show(row[figure])
-        return f"{show(row[figure])} of {show(row[limit])}"
+        return f"{'unknown' if row[figure] is None else show(row[figure])} of {show(row[limit])}"
 
     largest = sorted(advertisers, key=lambda row: (-(row["total_value"] or 0), -row["matches"]))
     rows = largest[:MAX_PRINTED_ADVERTISERS]
@@ -93,12 +110,29 @@ def _print_advertisers(advertisers: list[dict[str, Any]]) -> None:
         "Value": [against(row, "value", "budget") for row in rows],
         "Flight's matches": [against(row, "total_matches", "total_capacity") for row in rows],
         "Flight's value": [against(row, "total_value", "total_budget") for row in rows],
-        "Pace": ["" if row["pace"] is None else f"{row['pace']:.0%}" for row in rows],
+        "Pace": ["" if row["pace"] is None else _percent(row["pace"]) for row in rows],
     }
     shown = {title: cells for title, cells in columns.items() if any(cells)}
     print_table(list(shown), zip(*shown.values(), strict=True))
     if len(largest) > len(rows):
         say(f"and {len(largest) - len(rows):,} more, which --json lists")
+
+
+def _percent(pace: float) -> str:
+    """Only a campaign on schedule reads 100%."""
+    return f"{min(pace, 0.99) if pace < 1 else pace:.0%}"
+
+
+def _print_causes(advertisers: list[dict[str, Any]]) -> None:
+    behind = sorted((row for row in advertisers if row["cause"]), key=lambda row: row["pace"] or 0)
+    lines = [
+        f"{row['advertiser']} is {'stopped' if row['pace'] is None else 'behind'}: {row['detail']}."
+        for row in behind[:MAX_PRINTED_ADVERTISERS]
+    ]
+    if len(behind) > len(lines):
+        lines.append(f"and {len(behind) - len(lines):,} more, which --json lists")
+    if lines:
+        say("", *lines)
 
 
 @click.command("record")

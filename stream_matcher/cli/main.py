@@ -27,6 +27,7 @@ COMMANDS = {
     "worker": "worker:command",
     "status": "cluster:status_command",
     "adjust": "adjust:command",
+    "explain": "explain:command",
     "billing": "billing:command",
     "replay": "replay:command",
     "simulate": "simulate:command",

@@ -7,11 +7,12 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from stream_matcher.cli.output import TerminalLog, progress_bar, visible
-from stream_matcher.service.client import status
+from stream_matcher.service.client import live, status
 from tests.support import ROOT
 
 ID = "a\x1b[2J\x07\x7f\x9b\u202e\u2028\nz[red]:smile:"
@@ -51,9 +52,11 @@ def test_status_shows_an_id_as_text(run_main, monkeypatch):
     figures = "capacity budget total_matches total_capacity total_value total_budget pace"
     row = dict.fromkeys(figures.split()) | {"advertiser": ID, "matches": 1, "value": 1.0}
     market = {"market": ID, "plan": "p", "policy": ID, "published": "now", "period": None}
-    monkeypatch.setattr(status, "read_status", lambda *_: [market | {"advertisers": [row]}])
+    row |= {"cause": "outbid", "detail": "others outbid it"}
+    monkeypatch.setattr(live, "read_live_markets", lambda *_: [SimpleNamespace(name=ID)])
+    monkeypatch.setattr(status, "describe", lambda _: market | {"advertisers": [row]})
     text = run_main("status", "--broker", "127.0.0.1:1").stdout
-    assert text.count(SHOWN) == 3
+    assert text.count(SHOWN) == 4
     assert_shown(text)
 
 

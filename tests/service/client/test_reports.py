@@ -137,3 +137,37 @@ def test_billing_follows_a_market_to_another_partition(site):
     assert (bill.rows, bill.cut_through) == (rows_of([1, 2]), None)
     site.delete_records("matches", partition=0)
     assert read_bill(site.connection, name, date(2026, 3, 1)).cut_through == date(2026, 3, 1)
+
+
+def test_explain_and_status_say_why_a_campaign_is_behind(site, tmp_path):
+    flight = {"total_budget": 10, "start": "2026-03-01", "end": "2026-03-10"}
+    rows = [
+        {"advertiser": "=low", "country": "US", "weight": 0.1} | flight,
+        {"advertiser": "high", "country": "US|CA", "weight": 0.3, "budget": 6},
+    ]
+    market = Market.from_rows(
+        rows, rates={"US": 20}, name="why", period="1d", attributes=["country"]
+    )
+    site.publish(plan(market, "greedy"))
+    event = {"market": "why", "country": "US", "time": "2026-03-03T12:00Z"}
+    site.send([event] * 21 + [event | {"time": "2026-03-04T12:00Z"}] * 10, partition=0)
+    site.decisions(31, market="why")
+
+    def explain(*fields):
+        return site.run("explain", "--market", "why", "time=2026-03-04T13:00Z", *fields)
+
+    found = json.loads(explain("country=US", "--json").stdout)
+    verdicts = [(row["advertiser"], row["verdict"]) for row in found["advertisers"]]
+    assert (found["winner"], verdicts) == ("high", [("high", "wins"), ("=low", "outbid")])
+    assert (
+        "=low (rule): its rule for country, 'US', does not take 'CA'." in explain("type=CA").stdout
+    )
+    misspelt = explain("contry=US")
+    assert (misspelt.returncode, "Should it be 'country'?" in misspelt.stderr) == (2, True)
+
+    out = tmp_path / "spend.csv"
+    assert "=low is behind: others outbid it." in site.run("status", "--market", "why").stdout
+    status = json.loads(site.run("status", "--market", "why", "--out", out, "--json").stdout)
+    assert status["markets"][0]["impressions"] == 10
+    assert [row["cause"] for row in status["advertisers"]] == ["outbid", None]
+    assert out.read_text() == "advertiser,total_value,total_matches\n'=low,0.1,1\n"

@@ -100,9 +100,8 @@ def test_totals_survive_a_crash_and_a_new_plan_and_status_shows_them(broker, tmp
         assert worker.metric("advertiser_used_ratio", advertiser="air") == pytest.approx(
             air["total_value"] / 1.1
         )
-        assert worker.metric("advertiser_pace_ratio", advertiser="air") == pytest.approx(
-            air["total_value"] / 0.88
-        )
+        assert 0.88 < air["total_value"] <= 1.1  # what was due, and what may be spent
+        assert worker.metric("advertiser_pace_ratio", advertiser="air") == air["pace"] == 1
         assert (
             0 < eventually(lambda: worker.metric("competitive_ratio", benchmark="hindsight")) <= 1
         )
