@@ -74,9 +74,9 @@ def _read_spent(connection: Connection, market: str) -> tuple[Spent, list[str]]:
         return {}, []
     sheet, ledger = live.allocator.plan.market, live.allocator.engine.ledger
     totals = ledger.by_limit(ledger.used)[TOTALS]
-    is_held = ((totals >= UNKNOWN_SPEND) & (sheet.limits.totals < UNLIMITED)).any(axis=0)
+    is_held = (totals >= UNKNOWN_SPEND) & (sheet.limits.totals < UNLIMITED)
     spent = {name: tuple(totals[:, index].tolist()) for name, index in sheet.flights.items()}
-    return spent, [name for name, index in sheet.flights.items() if is_held[index]]
+    return spent, [name for name, index in sheet.flights.items() if is_held[:, index].any()]
 
 
 def _warn(spends: Mapping[str, "Spend"], before: Spent, after: Spent, held: list[str]) -> None:
