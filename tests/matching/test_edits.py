@@ -24,7 +24,9 @@ def date(day):
 
 def row(advertiser="acme", start=1, end=20, **others):
     dates = {"start": start and date(start), "end": end and date(end)}
-    return {"advertiser": advertiser, "type": "t", "weight": 1, "total_budget": 200} | dates | others
+    return (
+        {"advertiser": advertiser, "type": "t", "weight": 1, "total_budget": 200} | dates | others
+    )
 
 
 def planned(*rows, policy="greedy", **settings):

@@ -100,9 +100,7 @@ class Service:
         self.market, self._policy, self._stored = None, policy, SavedShard(Checkpoint(shards=1))
 
     def publish(self, rows):
-        market = Market.from_rows(
-            [row.cells() for row in rows], period="1d", offer_timeout="3d"
-        )
+        market = Market.from_rows([row.cells() for row in rows], period="1d", offer_timeout="3d")
         made = plan(market, self._policy, backfill=self._policy == "sm")
         publication = Publication("market", "id", made.hash, 1, 1, 0, 0, 1)
         self.market = LiveMarket.start(publication, Allocator(made, feedback=True), self.market)
