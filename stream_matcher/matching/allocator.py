@@ -190,8 +190,9 @@ class Allocator:
         market, ledger = self.plan.market, self.engine.ledger
         totals, waiting = ledger.by_limit(ledger.used)[TOTALS], self.state.adjustments.waiting
         for name in market.flights.keys() & waiting.keys() if waiting else ():
-            index = market.flights[name]
-            totals[:, index] = waiting.pop(name).over(*totals[:, index].tolist())
+            spent = totals[:, market.flights[name]]
+            for spend in waiting.pop(name):
+                spent[:] = spend.over(*spent.tolist())
 
     def _reckon_room(self) -> None:
         """After spend was set, and not spent."""

@@ -293,6 +293,16 @@ def test_an_id_that_the_plan_lacks_gets_its_spend_with_its_next_flight_and_is_no
     assert live.publish(row("ACME")).renamed == {}
 
 
+def test_waiting_adjustments_lower_only_what_each_was_told_to():
+    live = Live(row())
+    live.send(10)
+    live.publish(row("other", weight=0))
+    live.adjust("acme", 10)
+    live.allocator.adjust("credit", {"acme": Spend(5, None, may_lower=True)})
+    live.publish(row())
+    assert len(live.send(11)) == 10
+
+
 def test_an_adjusted_row_can_still_be_renamed():
     live = Live(row())
     live.adjust("acme", 100)

@@ -23,14 +23,6 @@ class Spend(msgspec.Struct, array_like=True, frozen=True):
         """The spend that it makes of this one."""
         return self._set(matches, self.matches), self._set(money, self.money)
 
-    def after(self, earlier: "Spend") -> "Spend":
-        """One that stands for both."""
-        matches, money = (
-            given if before is None else self._set(before, given)
-            for before, given in ((earlier.matches, self.matches), (earlier.money, self.money))
-        )
-        return Spend(matches, money, self.may_lower or earlier.may_lower)
-
     def _set(self, spent: int, given: int | None) -> int:
         if given is None:
             return spent
@@ -41,7 +33,7 @@ class Adjusted(PartChange, tag="adjusted"):
     part: ClassVar[str] = "adjustments"
     lost_ms: int
     applied: list[str]
-    waiting: dict[str, Spend]
+    waiting: dict[str, list[Spend]]
 
     @property
     def version(self) -> int:
@@ -60,13 +52,14 @@ class Adjustments:
 
     lost_ms: int = 0  # a flight that began before it may have spent what no account shows
     applied: list[str] = field(default_factory=list)  # the latest ids, so that none counts twice
-    waiting: dict[str, Spend] = field(default_factory=dict)  # for an advertiser's next flight
+    waiting: dict[str, list[Spend]] = field(default_factory=dict)  # for an id's next flight
 
     def add(self, adjustment_id: str, spends: Mapping[str, Spend]) -> None:
         if adjustment_id not in self.applied:
             self.applied = [*self.applied, adjustment_id][-_REMEMBERED_IDS:]
             for name, spend in spends.items():
-                self.waiting[name] = spend.after(self.waiting.get(name, spend))
+                earlier = (each for each in self.waiting.get(name, ()) if each != spend)
+                self.waiting[name] = [*earlier, spend]
 
     def save(self, market: str, *, whole: bool) -> Iterator[Adjusted]:
         if whole and (self.lost_ms or self.applied):
