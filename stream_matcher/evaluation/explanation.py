@@ -94,7 +94,8 @@ class _Contest:
     def verdict(self, index: int) -> Cause:
         graph, edge = self._graph, self._edges.get(index)
         if edge is None:
-            return Cause("rule", self._misfit(index))
+            also = self._out_of_flight(index)
+            return Cause("rule", self._misfit(index) + (f", and {also.detail}" if also else ""))
         if index == self._winner:
             chance = graph.probability[edge]
             offer = f", as an offer with a chance of {chance:.4g}" if chance < 1 else ""

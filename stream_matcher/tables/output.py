@@ -28,9 +28,14 @@ def csv_bytes(rows: Iterable[Sequence[object]]) -> bytes:
 
 def write_table(path: Path, rows: Iterable[Sequence[object]]) -> None:
     """As CSV, whole or not at all. A `Decimal` keeps every digit, and None is an empty cell."""
-    cells = ([f"{c:f}" if isinstance(c, Decimal) else c for c in row] for row in rows)
+    cells = ([_digits(c) if isinstance(c, Decimal) else c for c in row] for row in rows)
     with replacing(path) as file:
         file.write(packed_for(path, csv_bytes(cells)))
+
+
+def _digits(number: Decimal) -> str:
+    """Never with three decimals, since a reader may take `1.474` for a number of thousands."""
+    return f"{number:.4f}" if number.as_tuple().exponent == -3 else f"{number:f}"
 
 
 def _csv_text(rows: Iterable[Sequence[object]], quoting: Literal[0, 2]) -> str:

@@ -142,7 +142,7 @@ def test_billing_follows_a_market_to_another_partition(site):
 def test_explain_and_status_say_why_a_campaign_is_behind(site, tmp_path):
     flight = {"total_budget": 10, "start": "2026-03-01", "end": "2026-03-10"}
     rows = [
-        {"advertiser": "=low", "country": "US", "weight": 0.1} | flight,
+        {"advertiser": "=low", "country": "US", "weight": 0.125} | flight,
         {"advertiser": "high", "country": "US|CA", "weight": 0.3, "budget": 6},
     ]
     market = Market.from_rows(
@@ -170,4 +170,7 @@ def test_explain_and_status_say_why_a_campaign_is_behind(site, tmp_path):
     status = json.loads(site.run("status", "--market", "why", "--out", out, "--json").stdout)
     assert status["markets"][0]["impressions"] == 10
     assert [row["cause"] for row in status["advertisers"]] == ["outbid", None]
-    assert out.read_text() == "advertiser,total_value,total_matches\n'=low,0.1,1\n"
+    assert out.read_text() == "advertiser,total_value,total_matches\n'=low,0.1250,1\n"
+    adjusted = site.run("adjust", out, "--market", "why")
+    assert (adjusted.returncode, adjusted.stderr) == (0, "")
+    assert json.loads(site.run("status", "--market", "why", "--json").stdout) == status
