@@ -85,7 +85,12 @@ class _Counts:
 
 
 def estimate(
-    market: Market, batches: Iterable[Impressions], slices: int | None = None, whole: bool = False
+    market: Market,
+    batches: Iterable[Impressions],
+    slices: int | None = None,
+    whole: bool = False,
+    *,
+    warns: bool = True,
 ) -> Estimate:
     """The log's rates, profile and history. `whole` takes every period for a whole one.
 
@@ -105,7 +110,7 @@ def estimate(
     counts = traffic.all
     empty, idle = traffic.count_empty_periods()
     if len(partial) == len(traffic.sizes):
-        periods, shape = _exposure(traffic, market.profile)
+        periods, shape = _exposure(traffic, market.profile, warns)
         partial, history = [], None
     else:
         history = traffic.history.finish(names, without=partial)
@@ -121,7 +126,7 @@ def estimate(
         for name, count in pairs
         if count or _is_listed(market, name)
     }
-    estimated = _with_forecast(market, rates, profile)
+    estimated = with_forecast(market, rates, profile)
     result = Estimate(
         market=estimated,
         rates=dict(sorted(rates.items())),
@@ -134,7 +139,8 @@ def estimate(
         unseen_types=list(rates.values()).count(0),
         has_new_profile=shape is not None,
     )
-    _warn_of_gaps(result, traffic)
+    if warns:
+        _warn_of_gaps(result, traffic)
     return result
 
 
@@ -310,7 +316,7 @@ def _is_listed(market: Market, name: str) -> bool:
     return market.targeting is None and name in market.type_index
 
 
-def _exposure(traffic: _Traffic, profile: Floats) -> tuple[float, Floats | None]:
+def _exposure(traffic: _Traffic, profile: Floats, warns: bool) -> tuple[float, Floats | None]:
     """For a log with no whole period: how many periods' worth it is, and its shape if it has all.
 
     Each slice counts as often as the log covers it. The market's own profile, or a flat one, gives
@@ -326,16 +332,17 @@ def _exposure(traffic: _Traffic, profile: Floats) -> tuple[float, Floats | None]
     periods = float(traffic.all.total / shape.sum() * seen_share)
     if is_seen.mean() >= 1 - _MISSING_SHARE:
         return periods, shape
-    logger.warning(
-        "the log covers only %.3g%% of a period, so its counts are scaled by %.3g and it gives no "
-        "profile. If there was no traffic in the rest, pass --whole-periods",
-        100 * is_seen.mean(),
-        1 / periods,
-    )
+    if warns:
+        logger.warning(
+            "the log covers only %.3g%% of a period, so its counts are scaled by %.3g and it gives "
+            "no profile. If there was no traffic in the rest, pass --whole-periods",
+            100 * is_seen.mean(),
+            1 / periods,
+        )
     return periods, None
 
 
-def _with_forecast(market: Market, rates: dict[str, float], profile: Floats) -> Market:
+def with_forecast(market: Market, rates: dict[str, float], profile: Floats) -> Market:
     """A new type has no edges, but its arrivals count toward the period."""
     if market.targeting:
         return replace(market, profile=_as_shares(profile))
