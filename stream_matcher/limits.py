@@ -23,6 +23,7 @@ MAX_FLIGHT_PERIODS = 10**9  # the square of it must fit in 64 bits
 MAX_ATTRIBUTES = 32  # each is looked up for every new combination
 MAX_RULES = 20_000  # an audience has a bit for each
 MAX_DEDUPE_LIMIT = 10_000_000  # a snapshot of that many ids must fit in one transaction
+MAX_ADJUSTED_ROWS = 20_000  # of the table of `adjust`, which travels as one record
 
 # Files
 
@@ -53,6 +54,8 @@ MAX_PLANNED_EDGES = 500_000  # of a market with targeting. A forecast with more 
 MAX_ADDED_EDGES = 1_000_000  # are held for the audiences that the forecast lacked
 MAX_COPIES = 5_000_000  # of types and advertisers, which EW and VW hold one by one
 MAX_STAGES = 30  # each has guidance of its own. Those before and after all flights do not count
+MAX_LEARNED_PERIODS = 28  # of live traffic. Older ones would count for next to nothing
+MAX_LEARNED_RECORDS = 524_288  # of `matches`, for one forecast. More are sampled
 MAX_IN_VISITS = 5_000_000  # impressions in a generated period, which is shuffled whole
 
 # Records on Kafka

@@ -1,6 +1,6 @@
 """A command's MARKET and LOG: the options that say how to read them, and their opening."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache, wraps
 from pathlib import Path
@@ -30,6 +30,16 @@ def _delimiter(_: click.Context, __: click.Parameter, text: str | None) -> str |
 
 def _decimal(_: click.Context, __: click.Parameter, text: str | None) -> str | None:
     return text and _MARKS.get(text, text)
+
+
+def length_ms(_: click.Context, __: click.Parameter, text: str | None) -> int | None:
+    """Reads an option such as `1d`."""
+    from stream_matcher.sheets.settings_file import parse_duration
+
+    try:
+        return None if text is None else parse_duration(text)
+    except InputError as error:
+        raise click.BadParameter(str(error)) from None
 
 
 def _columns(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
@@ -112,12 +122,7 @@ def _with_options(command: Command, options: dict[str, dict[str, Any]]) -> Comma
 
 
 def load_or_plan(
-    path: Path,
-    policy: str | None,
-    seed: int,
-    backfill: bool,
-    files: FileOptions,
-    prepare: Callable[["Market"], "Market"] = lambda market: market,
+    path: Path, policy: str | None, seed: int, backfill: bool, files: FileOptions
 ) -> "Plan":
     """The plan in a plan file, or a new one for a market's folder or edges file."""
     from stream_matcher.planning.storage import is_plan_file, read_plan
@@ -127,17 +132,25 @@ def load_or_plan(
         _refuse_changes(path, stored, policy=policy, seed=seed, backfill=backfill)
         return stored
 
-    from rich.console import Console
-
     from stream_matcher.planning.planner import DEFAULT_POLICY, plan
     from stream_matcher.sheets.reading import read_market
 
-    market = prepare(read_market(path, files))
-    policy = policy or DEFAULT_POLICY
+    market = read_market(path, files)
+    with planning(policy):
+        return plan(market, policy or DEFAULT_POLICY, seed, backfill)
+
+
+@contextmanager
+def planning(policy: str | None) -> Iterator[None]:
+    """Shows that the command is at work."""
+    from rich.console import Console
+
+    from stream_matcher.planning.planner import DEFAULT_POLICY
+
     with Console(stderr=True).status("Planning"), ExitStack() as helpers:
-        if policy == "auto":
+        if (policy or DEFAULT_POLICY) == "auto":
             _compile_rules_meanwhile(helpers)
-        return plan(market, policy, seed, backfill)
+        yield
 
 
 def _compile_rules_meanwhile(helpers: ExitStack) -> None:

@@ -52,6 +52,13 @@ class TerminalLog(logging.StreamHandler[TextIO]):
         return "\n".join(map(visible, super().format(shown).split("\n")))
 
 
+def log_as_server() -> None:
+    """A command that stays running also says what goes well, and when."""
+    logging.getLogger("stream_matcher").setLevel(logging.INFO)
+    for handler in logging.getLogger().handlers:
+        handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s: %(message)s"))
+
+
 def print_json(result: object) -> None:
     say(json.dumps(result, allow_nan=False))  # in printable ASCII, so the values stay true
 

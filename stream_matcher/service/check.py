@@ -256,7 +256,7 @@ RIGHTS = (
     Right("Write", (topics.GUIDANCE, topics.ROUTED), "the worker and `plan`"),
     Right("Delete", (topics.ROUTED, topics.CHANGELOG), "the worker, to trim it"),
     Right("DescribeConfigs", topics.ROLES, "the worker and `check`, to see its settings"),
-    Right("Read", (topics.MATCHES,), "`record` alone", Level.WARNING),
+    Right("Read", (topics.MATCHES,), "`record`, `billing` and `plan --learn`", Level.WARNING),
     Right("Read", (topics.REPLAY_MATCHES,), "`replay --broker` alone", Level.WARNING),
 )
 

@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 
 from stream_matcher.errors import InputError
-from stream_matcher.limits import MAX_AMOUNT, MAX_CAPACITY, MAX_RULES
+from stream_matcher.limits import MAX_ADJUSTED_ROWS, MAX_AMOUNT, MAX_CAPACITY
 from stream_matcher.market.money import cost_in_units
 from stream_matcher.matching.state.adjustments import Spend
 from stream_matcher.tables.cells.numbers import NumberReader
@@ -45,7 +45,7 @@ def _read_table(path: Path, options: FileOptions) -> Rows:
             raise InputError(f"--column {field}={title} names none of {', '.join(_FIELDS)}")
     spellings = {field: [title] if title else [] for field, title in options.columns.items()}
     wanted = Wanted(_FIELDS[:1], _FIGURES, spellings, values=_FIGURES, is_by_hand=True)
-    rows = gathered(read_rows(path, wanted, options), ids=["advertiser"], most=MAX_RULES)
+    rows = gathered(read_rows(path, wanted, options), ids=["advertiser"], most=MAX_ADJUSTED_ROWS)
     for title in rows.unused:
         if meant := closest(title, set(_FIGURES) - rows.cells.keys() - options.columns.keys()):
             raise InputError(

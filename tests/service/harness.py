@@ -46,13 +46,15 @@ def run_command(*arguments, environment=None):
 
 
 class Worker:
+    SUBCOMMAND = "worker"
+
     def __init__(self, arguments, log_file, command=COMMAND, environment=None):
         self.port = free_port()
         self._log_file = log_file
         environment = {"STREAM_MATCHER_PORT": str(self.port)} | (environment or {})
         with log_file.open("wb") as log:
             self.process = subprocess.Popen(
-                [*command, "worker", *map(str, arguments)],
+                [*command, self.SUBCOMMAND, *map(str, arguments)],
                 stdout=log,
                 stderr=log,
                 env=os.environ | environment,

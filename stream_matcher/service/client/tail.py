@@ -1,7 +1,7 @@
 """Follows one market's committed decisions, through broker failures."""
 
 import asyncio
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Iterable, Iterator
 from dataclasses import dataclass
 
 import msgspec
@@ -66,12 +66,20 @@ async def follow(
 
 def _select(fetched: Fetched, market: str) -> DecisionBatch:
     decided = DecisionBatch([], [], is_caught_up=not fetched.backlog)
-    for value, headers in zip(fetched.values, fetched.headers, strict=True):
+    for row, decision in market_decisions(fetched, market, range(len(fetched.values))):
+        decided.decisions.append(decision)
+        decided.headers.append(dict(fetched.headers[row]))
+    return decided
+
+
+def market_decisions(
+    fetched: Fetched, market: str, rows: Iterable[int]
+) -> Iterator[tuple[int, Decision]]:
+    """Those of the rows that hold a decision of the market."""
+    for row in rows:
         try:
-            decision = _decode(value or b"")
+            decision = _decode(fetched.values[row] or b"")
         except msgspec.DecodeError:
             continue  # somebody else's record
         if decision.market == market:
-            decided.decisions.append(decision)
-            decided.headers.append(dict(headers))
-    return decided
+            yield row, decision

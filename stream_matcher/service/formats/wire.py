@@ -21,6 +21,9 @@ FORMAT_VERSION = 1
 NO_BACKLOG = 2**62
 REPLAY_TOPIC = "(replay)"  # the source of packs that `replay --broker` writes, past the routers
 
+# Who published a plan: a person from a sheet, a person from a stored plan, or a planner job.
+FROM_SHEET, FROM_FILE, FROM_JOB = "sheet", "file", "job"
+
 Note = TypeVar("Note")
 
 _encode = msgspec.msgpack.Encoder().encode
@@ -114,7 +117,7 @@ class Watermark(msgspec.Struct, tag="watermark", array_like=True):
     backlog: int  # records that this router has yet to route
 
 
-class Publication(msgspec.Struct, frozen=True, array_like=True):
+class Publication(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True):
     """Where on the guidance topic a plan lies."""
 
     market: str
@@ -125,6 +128,7 @@ class Publication(msgspec.Struct, frozen=True, array_like=True):
     published_ms: int
     first_offset: int
     end_offset: int
+    origin: str = FROM_SHEET
 
     def is_older_than(self, other: "Publication") -> bool:
         """By both measures, since clocks can disagree and a new topic's offsets start again."""
@@ -137,8 +141,16 @@ class Announce(msgspec.Struct, tag="announce", array_like=True):
     publication: Publication
 
 
-class Switch(msgspec.Struct, tag="switch", array_like=True):
+class Switch(msgspec.Struct, tag="switch", array_like=True, omit_defaults=True):
     publication: Publication
+    # If given, it counts only while the publication of this id is live, or with "" while none is.
+    replaces: str | None = None
+
+    def is_overtaken(self, live: Publication | None) -> bool:
+        """Whether another planner came between. A job never overtakes a person."""
+        if self.replaces is not None:
+            return self.replaces != (live.id if live else "")
+        return live is not None and live.origin != FROM_JOB and self.publication.is_older_than(live)
 
 
 class Retire(msgspec.Struct, tag="retire", array_like=True):

@@ -104,9 +104,9 @@ class Shard:
                     expiry_ms = max(expiry_ms, min(watermark_ms, clock_ms))
                 case wire.Rewind(source, offset):
                     self.merger.rewind(source.key, offset)
-                case wire.Switch(publication) if self.is_new(record.offset):
+                case wire.Switch() as switch if self.is_new(record.offset):
                     self._decide_ready(expiry_ms, now_ms, writes)
-                    self._switch(publication, record.loaded, writes)
+                    self._switch(switch, record.loaded, writes)
                 case wire.Retire(name) if self.is_new(record.offset):
                     self._decide_ready(expiry_ms, now_ms, writes)
                     self._retire(name, writes)
@@ -195,14 +195,13 @@ class Shard:
             )
         self._touched.clear()
 
-    def _switch(
-        self, publication: wire.Publication, fresh: Allocator | None, writes: Writes
-    ) -> None:
+    def _switch(self, switch: wire.Switch, fresh: Allocator | None, writes: Writes) -> None:
+        publication = switch.publication
         old = self._table.get(publication.market)
         if old is not None and old.saved.publication.id == publication.id:
             return  # the planner sent its marker twice
-        if old is not None and publication.is_older_than(old.saved.publication):
-            writes.obsolete_keys += record_keys(publication)  # a later planner overtook this one
+        if switch.is_overtaken(old.saved.publication if old else None):
+            writes.obsolete_keys += record_keys(publication)
             return
         if fresh is None:
             writes.refused_plans += 1

@@ -1,0 +1,1 @@
+"""The planner that watches a live market: what it learns there, and the job that keeps at it."""
