@@ -58,10 +58,25 @@ services:
 
   planner:
     <<: *stream-matcher
-    command: [stream-matcher, plan, /market]
+    command: [stream-matcher, plan, /market, --learn, --every, 1m]
+    environment:
+      STREAM_MATCHER_BROKER: kafka:19092
+      STREAM_MATCHER_HOST: 0.0.0.0
+      STREAM_MATCHER_PORT: "6067"
     volumes: [*market]
     depends_on:
       kafka: { condition: service_healthy }
+    healthcheck: # a worker has taken its plan
+      test:
+        - CMD
+        - python
+        - -c
+        - >-
+          from urllib.request import urlopen;
+          assert b"fresh_timestamp_seconds{" in urlopen("http://127.0.0.1:6067/metrics").read()
+      interval: 5s
+      start_period: 5m
+    restart: unless-stopped
 
   worker-1: *worker
   worker-2: *worker
@@ -71,7 +86,7 @@ services:
     command: [python, /opt/examples/traffic.py, /market]
     volumes: [*market, "./examples:/opt/examples:ro"]
     depends_on:
-      planner: { condition: service_completed_successfully }
+      planner: { condition: service_healthy }
       worker-1: { condition: service_healthy }
     restart: unless-stopped
 

@@ -20,9 +20,16 @@ from tests.support import ROOT, users_environment
 
 FENCE = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 SERVER_LINE = re.compile(r"^stream-matcher (broker|worker)\b.*$", re.MULTILINE)
+JOB_LINE = re.compile(r"stream-matcher plan .* --every .*\n")
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 UNITS = {"KiB": 2**10, "MiB": 2**20, "GiB": 2**30, "million": 10**6, "days": 86_400_000}
+START_JOB = """
+_job = _subprocess.Popen({command!r}, stderr=_subprocess.PIPE, text=True)
+__import__("atexit").register(_job.kill)
+_news = next(line for line in _job.stderr if "published plan" in line or "error:" in line)
+assert "error:" not in _news, _news
+"""
 
 
 def snippets(page, *languages):
@@ -54,7 +61,9 @@ def test_the_snippets_run(page, broker, worker, tmp_path):
     for language, code in snippets(page, "sh", "python"):
         code = re.sub(r"(localhost|127\.0\.0\.1):9092", broker, code)
         code = re.sub(r"(localhost|127\.0\.0\.1):6066", f"127.0.0.1:{worker.port}", code)
-        if language == "sh":
+        if JOB_LINE.fullmatch(code):
+            code = START_JOB.format(command=code.split())
+        elif language == "sh":
             shell = ["bash", "-exo", "pipefail", "-c", SERVER_LINE.sub("", code)]
             code = f"_subprocess.run({shell!r}, check=True)"
         steps.append(code)

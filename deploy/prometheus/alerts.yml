@@ -26,7 +26,7 @@ groups:
           severity: warning
         annotations:
           summary: '{{ $labels.market }} earns {{ printf "%.2f" $value }} of its LP value, under the proved floor'
-          action: Look at drift on the dashboard. Then `record`, `estimate` and `plan` again.
+          action: Look at drift on the dashboard. Then plan again with `--learn`.
 
   - name: stream-matcher
     rules:
@@ -130,7 +130,7 @@ groups:
           severity: warning
         annotations:
           summary: '{{ $labels.market }} gets {{ printf "%.2f" $value }} times its forecast traffic'
-          action: Check the producers. If the traffic has really changed, `estimate` and `plan` again.
+          action: Check the producers. If the traffic has really changed, plan again with `--learn`.
 
       - alert: StreamMatcherMixDrift
         expr: |
@@ -140,4 +140,37 @@ groups:
           severity: warning
         annotations:
           summary: '{{ $value | humanizePercentage }} of the traffic of {{ $labels.market }} is off the forecast mix'
-          action: Look for `unknown_type` decisions and add their edges. Then `estimate` and `plan` again.
+          action: Look for `unknown_type` decisions and add their edges. Then plan again with `--learn`.
+
+  - name: stream-matcher-planner
+    rules:
+      # The cause may change while the job stays blocked, so it is left out of the labels.
+      - alert: StreamMatcherPlannerBlocked
+        expr: max by (market, instance) (stream_matcher_planner_blocked) > 0
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: Planner {{ $labels.instance }} leaves the live plan as it is
+          action: Its log gives the cause. Mend the sheet, or change it if somebody has overruled it.
+
+      # Both look back a week, so that a job that has died is still held to its interval.
+      - record: market:stream_matcher_plan_lifetime_seconds
+        expr: |
+          2 * max by (market) (last_over_time(stream_matcher_planner_interval_seconds[7d])) + 600
+            or 0 * max by (market) (stream_matcher_plan_age_seconds) + 7 * 86400
+
+      # A plan that its job has found up to date is as good as a new one.
+      - alert: StreamMatcherPlanOld
+        expr: |
+          max by (market) (stream_matcher_plan_age_seconds{market!~"replay/.*"})
+            > market:stream_matcher_plan_lifetime_seconds
+          unless
+          time() - max by (market) (last_over_time(stream_matcher_planner_fresh_timestamp_seconds[7d]))
+            <= market:stream_matcher_plan_lifetime_seconds
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: The plan of {{ $labels.market }} is {{ $value | humanizeDuration }} old, and no job has looked after it lately
+          action: Start its planner job, or read that job's log.

@@ -46,7 +46,7 @@ tests:
           - exp_labels: { severity: warning, market: news }
             exp_annotations:
               summary: news earns 0.60 of its LP value, under the proved floor
-              action: Look at drift on the dashboard. Then `record`, `estimate` and `plan` again.
+              action: Look at drift on the dashboard. Then plan again with `--learn`.
 
   - name: Under the floor with periods too long for the short window
     interval: 2h
@@ -200,15 +200,55 @@ tests:
           - exp_labels: { severity: warning, market: news }
             exp_annotations:
               summary: news gets 0.50 times its forecast traffic
-              action: Check the producers. If the traffic has really changed, `estimate` and `plan` again.
+              action: Check the producers. If the traffic has really changed, plan again with `--learn`.
           - exp_labels: { severity: warning, market: shop }
             exp_annotations:
               summary: shop gets 2.00 times its forecast traffic
-              action: Check the producers. If the traffic has really changed, `estimate` and `plan` again.
+              action: Check the producers. If the traffic has really changed, plan again with `--learn`.
       - alertname: StreamMatcherMixDrift
         eval_time: 35m
         exp_alerts:
           - exp_labels: { severity: warning, market: news }
             exp_annotations:
               summary: 50% of the traffic of news is off the forecast mix
-              action: Look for `unknown_type` decisions and add their edges. Then `estimate` and `plan` again.
+              action: Look for `unknown_type` decisions and add their edges. Then plan again with `--learn`.
+
+  - name: A planner is blocked, and not just for a moment
+    interval: 1m
+    input_series:
+      - { series: 'stream_matcher_planner_blocked{market="news", instance="p", cause="sheet"}', values: 0 1 0x7 1 1 0x5 }
+      - { series: 'stream_matcher_planner_blocked{market="news", instance="p", cause="overruled"}', values: 0x11 1x4 }
+    alert_rule_test:
+      - { alertname: StreamMatcherPlannerBlocked, eval_time: 3m, exp_alerts: [] }
+      - alertname: StreamMatcherPlannerBlocked
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { severity: warning, market: news, instance: p }
+            exp_annotations:
+              summary: Planner p leaves the live plan as it is
+              action: Its log gives the cause. Mend the sheet, or change it if somebody has overruled it.
+
+  - name: A plan grows old once its job has died, or after a week with no job
+    interval: 1m
+    input_series:
+      - { series: 'stream_matcher_plan_age_seconds{market="news"}', values: 86400x120 }
+      - { series: 'stream_matcher_planner_interval_seconds{market="news"}', values: 600x60 stale }
+      - { series: 'stream_matcher_planner_fresh_timestamp_seconds{market="news"}', values: 0+60x60 stale }
+      - { series: 'stream_matcher_plan_age_seconds{market="kept"}', values: 864000x120 }
+      - { series: 'stream_matcher_planner_interval_seconds{market="kept"}', values: 600x120 }
+      - { series: 'stream_matcher_planner_fresh_timestamp_seconds{market="kept"}', values: 0+60x120 }
+      - { series: 'stream_matcher_plan_age_seconds{market="by-hand"}', values: 518400x90 691200x30 }
+      - { series: 'stream_matcher_planner_interval_seconds{market="retired"}', values: 600x10 stale }
+    alert_rule_test:
+      - { alertname: StreamMatcherPlanOld, eval_time: 85m, exp_alerts: [] }
+      - alertname: StreamMatcherPlanOld
+        eval_time: 100m
+        exp_alerts:
+          - exp_labels: { severity: warning, market: news }
+            exp_annotations:
+              summary: The plan of news is 1d 0h 0m 0s old, and no job has looked after it lately
+              action: Start its planner job, or read that job's log.
+          - exp_labels: { severity: warning, market: by-hand }
+            exp_annotations:
+              summary: The plan of by-hand is 8d 0h 0m 0s old, and no job has looked after it lately
+              action: Start its planner job, or read that job's log.

@@ -10,3 +10,6 @@ scrape_configs:
   - job_name: stream-matcher
     static_configs:
       - targets: ["worker-1:6066", "worker-2:6066"]
+  - job_name: stream-matcher-planner
+    static_configs:
+      - targets: ["planner:6067"]

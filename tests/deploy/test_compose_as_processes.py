@@ -22,20 +22,20 @@ from tests.deploy.files import DASHBOARD, DEPLOY, QUERIES, SERVICES
 from tests.service.harness import eventually
 from tests.support import ROOT, find_tool, users_environment
 
-WORKERS = ("worker-1", "worker-2")
+PORTS = {"worker-1": "6066", "worker-2": "6066", "planner": "6067"}
 GRAFANA_VARIABLES = {"$market": "news", "$__range": "15m", "$__rate_interval": "1m"}
 
 
 class Stack:
     def __init__(self, folder, broker, exits):
         self.folder, self.broker, self.exits = folder, broker, exits
-        self.ports = {name: free_port() for name in (*WORKERS, "prometheus")}
+        self.ports = {name: free_port() for name in (*PORTS, "prometheus")}
         self.processes = {}
 
     def localise(self, name, text):
         replacements = {"kafka:19092": self.broker, "0.0.0.0": "127.0.0.1"}
-        if name in WORKERS:
-            replacements["6066"] = str(self.ports[name])
+        if name in PORTS:
+            replacements[PORTS[name]] = str(self.ports[name])
         for volume in SERVICES[name].get("volumes", []):
             source, target, _ = re.sub(r"\$\{\w+:-(.*)\}", r"\1", volume).split(":")
             replacements[target] = str(ROOT / source)
@@ -59,8 +59,8 @@ class Stack:
 
     def start_prometheus(self):
         config = (DEPLOY / "prometheus/prometheus.yml").read_text()
-        for name in WORKERS:
-            config = config.replace(f"{name}:6066", f"127.0.0.1:{self.ports[name]}")
+        for name, port in PORTS.items():
+            config = config.replace(f"{name}:{port}", f"127.0.0.1:{self.ports[name]}")
         (self.folder / "prometheus.yml").write_text(
             re.sub(r"interval: \w+", "interval: 1s", config)
         )
@@ -103,10 +103,9 @@ def stack(tmp_path_factory):
         broker = exits.enter_context(Broker(properties=kafka_properties()))
         stack = Stack(tmp_path_factory.mktemp("compose"), broker.address, exits)
         stack.start_prometheus()
-        for name in (*WORKERS, "planner"):
+        for name in PORTS:
             stack.start(name)
-        assert stack.processes["planner"].wait() == 0, stack.processes["planner"].output()
-        eventually(lambda: all(map(stack.is_healthy, WORKERS)), patience_s=180)
+        eventually(lambda: all(map(stack.is_healthy, PORTS)), patience_s=180)
         eventually(lambda: answers_ok(stack.ports["prometheus"], "/-/ready"))
         # Some periods from the past, so that nobody waits a minute for one to end.
         for minutes_ago in (3, 2, 1):
@@ -124,6 +123,11 @@ def test_the_traffic_is_matched(stack):
     before = stack.query(matched)[0]["value"][1]
     eventually(lambda: stack.query(f"{matched} > {before}"))
     assert stack.query('count(up{job="stream-matcher"} == 1) == 2')
+
+
+def test_the_planner_is_scraped_and_sets_how_long_a_plan_lasts(stack):
+    eventually(lambda: stack.query("market:stream_matcher_plan_lifetime_seconds == 720"))
+    assert stack.query('stream_matcher_planner_fresh_timestamp_seconds{market="news"}')
 
 
 # The market `news` has no flight, so the tests of campaigns read the pace.
@@ -146,6 +150,6 @@ def test_the_first_dead_letter_raises_the_only_alert(stack):
 
 
 def test_the_services_stop_cleanly(stack):
-    for name in ("traffic", *WORKERS):
+    for name in ("traffic", *PORTS):
         stack.processes[name].stop(grace_s=30)
         assert stack.processes[name].wait() == 0, stack.processes[name].output()

@@ -14,9 +14,9 @@ from tests.deploy.files import COMPOSE, MANIFESTS, SERVICES, read_yaml
 from tests.support import ROOT, find_tool
 
 DOCKERFILE = (ROOT / "Dockerfile").read_text()
-BY_KIND = {manifest["kind"]: manifest for manifest in MANIFESTS}
-WORKER_POD = BY_KIND["Deployment"]["spec"]["template"]
-PLANNER_POD = BY_KIND["CronJob"]["spec"]["jobTemplate"]["spec"]["template"]
+BY_NAME = {f"{each['kind']}/{each['metadata']['name']}": each for each in MANIFESTS}
+WORKER_POD = BY_NAME["Deployment/stream-matcher-worker"]["spec"]["template"]
+PLANNER_POD = BY_NAME["Deployment/stream-matcher-planner"]["spec"]["template"]
 
 
 def test_the_compose_file_fits_its_schema():
@@ -30,7 +30,7 @@ def test_a_service_is_pinned_local_and_checked(name):
     service = SERVICES[name]
     assert "build" in service or re.search(r":v?\d+\.\d+\.\d+$", service["image"])
     assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
-    assert "healthcheck" in service or name in ("planner", "traffic")  # these serve nothing
+    assert "healthcheck" in service or name == "traffic"  # which serves nothing
     for volume in service.get("volumes", []):
         for source in re.findall(r"\./[\w/]+", volume):
             assert (ROOT / source).is_dir()
@@ -46,18 +46,17 @@ def test_the_dockerfile_is_clean_and_not_root():
     assert int(re.findall(r"^USER (\d+)$", DOCKERFILE, re.MULTILINE)[-1]) > 0
 
 
-@pytest.mark.parametrize("kind", BY_KIND)
-def test_a_manifest_fits_its_schema(kind):
-    kubernetes_validate.validate(BY_KIND[kind], "1.31", strict=True)
+@pytest.mark.parametrize("name", BY_NAME)
+def test_a_manifest_fits_its_schema(name):
+    kubernetes_validate.validate(BY_NAME[name], "1.31", strict=True)
 
 
-def test_the_manifests_select_the_workers_and_not_the_planner():
-    selectors = [BY_KIND["Service"]["spec"]["selector"]]
-    for kind in ("Deployment", "PodDisruptionBudget"):
-        selectors.append(BY_KIND[kind]["spec"]["selector"]["matchLabels"])
-    for selector in selectors:
-        assert selector.items() <= WORKER_POD["metadata"]["labels"].items()
-        assert not selector.items() <= PLANNER_POD["metadata"]["labels"].items()
+@pytest.mark.parametrize("name", [name for name in BY_NAME if "spec" in BY_NAME[name]])
+def test_a_manifest_selects_either_the_workers_or_the_planner(name):
+    selector = BY_NAME[name]["spec"]["selector"]
+    labels = selector.get("matchLabels", selector).items()
+    selected = [labels <= pod["metadata"]["labels"].items() for pod in (WORKER_POD, PLANNER_POD)]
+    assert selected == ["planner" not in name, "planner" in name]
 
 
 @pytest.mark.parametrize("pod", [WORKER_POD, PLANNER_POD], ids=["worker", "planner"])
@@ -67,5 +66,11 @@ def test_a_pod_runs_this_version_with_variables_that_its_command_reads(pod):
     (image,) = read_yaml("kubernetes/kustomization.yml")["images"]
     assert container["image"] == f"{image['name']}:{version}"
     assert image["newTag"] == version
-    read = {option.envvar for option in cli.get_command(None, container["command"][1]).params}
-    assert {*BY_KIND["ConfigMap"]["data"], *(e["name"] for e in container.get("env", []))} <= read
+    options = cli.get_command(None, container["command"][1]).params
+    variables = {
+        *BY_NAME["ConfigMap/stream-matcher"]["data"],
+        *(e["name"] for e in container["env"]),
+    }
+    assert variables <= {option.envvar for option in options}
+    (port,) = [option.default for option in options if option.name == "port"]
+    assert container["ports"][0]["containerPort"] == port

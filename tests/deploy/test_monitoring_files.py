@@ -8,6 +8,7 @@ import pytest
 from grafana_foundation_sdk.cog.plugins import register_default_plugins
 from grafana_foundation_sdk.models import dashboard
 
+from stream_matcher.service.planner.metrics import JobMetric
 from stream_matcher.service.worker.monitoring.metrics import Metric
 from tests.deploy.files import DASHBOARD, DEPLOY, QUERIES, RULES, read_yaml
 from tests.support import ROOT, find_tool
@@ -71,7 +72,7 @@ def test_the_schema_check_finds_a_mistake(mistake):
 
 @pytest.mark.parametrize("query", [*QUERIES, *(rule["expr"] for rule in RULES)])
 def test_queries_name_only_metrics_and_labels_of_the_catalogue(query):
-    labels = {metric.exported_name: metric.value.labels for metric in Metric}
+    labels = {metric.exported_name: metric.value.labels for metric in (*Metric, *JobMetric)}
     for name, selector in re.findall(r"(?<!:)\b(stream_matcher_\w+)({.*?})?", query):
         assert {*re.findall(r"(\w+)[=!]", selector)} <= {*labels[name.removesuffix("_bucket")]}
 
