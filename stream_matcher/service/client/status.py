@@ -48,7 +48,8 @@ def spend_table(live: LiveMarket) -> list[tuple[object, ...]]:
             if is_running and kept.heir is None:
                 spends[name] = kept.total_matches, kept.total_money
     for name, waiting in state.adjustments.waiting.items():
-        spends[name] = waiting.over(*spends.get(name, (UNKNOWN_SPEND, UNKNOWN_SPEND)))
+        for spend in waiting:
+            spends[name] = spend.over(*spends.get(name, (UNKNOWN_SPEND, UNKNOWN_SPEND)))
     totals = engine.ledger.by_limit(engine.ledger.used)[TOTALS].T.tolist()
     spends |= {name: tuple(totals[index]) for name, index in engine.plan.market.flights.items()}
     rows = [
