@@ -10,34 +10,29 @@ names because they are the same things: every layer takes either, and none can t
 import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import datetime
 from itertools import chain
 from os import PathLike
-from typing import Any, Literal, Self, TypeVar, cast
-from zoneinfo import ZoneInfo
-
-import numpy as np
+from typing import Any, Literal, Self, TypeVar
 
 from stream_matcher.errors import InputError
 from stream_matcher.evaluation import estimate as estimating
 from stream_matcher.evaluation import replay as replaying
 from stream_matcher.evaluation.scoring import Standing
-from stream_matcher.logs.mapping import READERS, read_attributes
 from stream_matcher.logs.reading import read_log
+from stream_matcher.logs.single import read_impression
 from stream_matcher.market import model
 from stream_matcher.market.events import Decision
-from stream_matcher.market.impressions import OPTIONAL_NUMBERS, Impressions, as_column
+from stream_matcher.market.impressions import Impressions
 from stream_matcher.matching.allocator import Allocator
 from stream_matcher.matching.plan import model as plan_model
 from stream_matcher.planning import planner
 from stream_matcher.planning.storage import read_plan, write_plan
 from stream_matcher.sheets.reading import market_from_rows, read_market
 from stream_matcher.sheets.tables import check_columns
-from stream_matcher.tables.columns import closest
-from stream_matcher.tables.formats.frames import InMemory, as_in_json
+from stream_matcher.tables.formats.frames import InMemory
 from stream_matcher.tables.options import FileOptions
 from stream_matcher.tables.text import Progress, quoted
-from stream_matcher.times.grammar import NO_TIME, parse_time
 
 Log = str | PathLike[str] | InMemory
 Public = TypeVar("Public")
@@ -364,15 +359,8 @@ class Matcher:
             InputError: An argument has the wrong type or cannot be read, or the name of a field
                 looks like a slip for an attribute's. Nothing has changed.
         """
-        type, id = _text("type", type), _text("id", id)
-        fields = {name: as_in_json(value) for name, value in dict(fields, period=period).items()}
-        impression = Impressions.of(
-            types=[self._combination(fields) if type is None else type],
-            ids=[str(self._count + 1) if id is None else id],
-            has_id=np.array([id is not None]),
-            time_ms=self._time_ms(time),
-            **_optional_numbers(fields),
-        )
+        given = dict(fields, type=type, id=id, time=time, period=period)
+        impression = read_impression(self._allocator.plan.market, given, str(self._count + 1))
         self._count += 1
         (decision,) = self._allocator.decide(impression)
         return decision
@@ -389,35 +377,6 @@ class Matcher:
             old, self._allocator = self._allocator, Allocator(plan)
             for warning in self._allocator.continue_from(old).warnings:
                 logging.getLogger(__name__).warning("%s", warning)
-
-    def _combination(self, fields: dict[str, Any]) -> str:
-        if (targeting := self._allocator.plan.market.targeting) is None:
-            raise InputError("give a type, since the market has no attributes")
-        missing = [name for name in targeting.attributes if name not in fields]
-        for name in fields.keys() - {*targeting.attributes, *OPTIONAL_NUMBERS}:
-            if meant := closest(name, missing):  # a rule with `!` would take the impression
-                raise InputError(f"the market has no attribute {name!r}. Should it be {meant!r}?")
-        try:
-            if (values := read_attributes(fields, targeting.attributes)) is None:
-                raise ValueError(
-                    f"give a type, or the attributes {', '.join(targeting.attributes)}"
-                )
-            return targeting.join(values)
-        except ValueError as error:
-            raise InputError(str(error)) from None
-
-    def _time_ms(self, time: str | float | datetime | None) -> int:
-        settings = self._allocator.plan.market.settings
-        needs_time, given = settings.period_ms or settings.dedupe_ms, as_in_json(time)
-        if given is None and not needs_time:
-            return NO_TIME
-        try:  # a NaN is not taken for now, which would end the period of the rows around it
-            moment = datetime.now(UTC) if time is None else given
-            return parse_time(moment, ZoneInfo(settings.timezone))
-        except TypeError:
-            raise InputError(f"time must be text, a number or a datetime, not {time!r}") from None
-        except ValueError as error:
-            raise InputError(f"time {error}") from None
 
 
 def open_log(
@@ -443,23 +402,6 @@ def _file_options(options: Mapping[str, Any]) -> FileOptions:
 def _require(given: object, kind: type, caller: str, example: str) -> None:
     if not isinstance(given, kind):
         raise TypeError(f"{caller} takes a {kind.__name__}, such as {example}, not {quoted(given)}")
-
-
-def _text(name: str, value: object) -> str | None:
-    text = as_in_json(value)
-    if text is None or isinstance(value, str):
-        return cast(str | None, text)
-    raise InputError(f"{name} must be text, not {value!r}")
-
-
-def _optional_numbers(fields: Mapping[str, Any]) -> dict[str, Any]:
-    numbers = {}
-    for name in OPTIONAL_NUMBERS:
-        try:
-            numbers[name] = as_column(name, [READERS[name](fields.get(name))])
-        except ValueError as error:
-            raise InputError(f"{name} {fields[name]!r} {error}") from None
-    return numbers
 
 
 def _as(kind: type[Public], data: object, **changes: object) -> Public:

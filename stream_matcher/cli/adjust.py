@@ -63,7 +63,8 @@ def command(
 
 def _read_spent(connection: Connection, market: str) -> tuple[Spent, list[str]]:
     """With the flights that take nothing, since their spend toward a total is unknown."""
-    from stream_matcher.market.limits import TOTALS, UNKNOWN_SPEND, UNLIMITED
+    from stream_matcher.market.limits import TOTALS
+    from stream_matcher.matching.progress import has_unknown_spend
     from stream_matcher.service.client.live import read_live_market
     from stream_matcher.service.opening import TopicForbidden
 
@@ -73,10 +74,9 @@ def _read_spent(connection: Connection, market: str) -> tuple[Spent, list[str]]:
     if live is None or live.allocator is None or live.allocator.plan.market.limits.is_plain:
         return {}, []
     sheet, ledger = live.allocator.plan.market, live.allocator.engine.ledger
-    totals = ledger.by_limit(ledger.used)[TOTALS]
-    is_held = (totals >= UNKNOWN_SPEND) & (sheet.limits.totals < UNLIMITED)
+    totals, is_held = ledger.by_limit(ledger.used)[TOTALS], has_unknown_spend(sheet, ledger)
     spent = {name: tuple(totals[:, index].tolist()) for name, index in sheet.flights.items()}
-    return spent, [name for name, index in sheet.flights.items() if is_held[:, index].any()]
+    return spent, [name for name, index in sheet.flights.items() if is_held[index]]
 
 
 def _warn(spends: Mapping[str, "Spend"], before: Spent, after: Spent, held: list[str]) -> None:

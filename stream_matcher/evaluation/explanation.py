@@ -186,10 +186,8 @@ class _Contest:
 
     @cached_property
     def _quote(self) -> price.Quote:
-        rule = self._rule
-        assert isinstance(rule, price.PriceRule)
-        gone, volume = price.progress(rule, self._engine.ledger.rule_state, self._arrival)
-        return price._quote_for(rule, price._moment(rule, gone, volume))
+        assert isinstance(self._rule, price.PriceRule)
+        return self._rule.quote(self._engine.ledger.rule_state, self._arrival)
 
 
 _MEASURES: dict[type, str] = {

@@ -91,6 +91,10 @@ class PriceRule(NamedTuple):
                 prefetch_lines(quote.row, int(self.levels[graph.advertiser[edge], FIRST]), 2)
         return edge
 
+    def quote(self, rule_state: Bytes, arrival: Arrival) -> "Quote":
+        """The prices that `propose` goes by."""
+        return _quote_for(self, _moment(self, *progress(self, rule_state, arrival)))
+
     def prefetch(
         self, graph: Graph, room: Ints, rule_state: Bytes, soon: Arrival, later: Arrival
     ) -> None:
