@@ -7,6 +7,7 @@ from itertools import repeat
 
 import numpy as np
 
+from stream_matcher.evaluation.causes import ENOUGH, OUTBID, TRAFFIC
 from stream_matcher.evaluation.delivery import Delivery, allowed_in
 from stream_matcher.evaluation.optimum import Hindsight
 from stream_matcher.market.calendar import Calendar
@@ -14,6 +15,7 @@ from stream_matcher.market.limits import UNKNOWN_SPEND, UNLIMITED
 from stream_matcher.market.model import Market
 from stream_matcher.market.money import UNITS_PER_CURRENCY
 from stream_matcher.matching.plan.model import Plan
+from stream_matcher.matching.progress import reach
 from stream_matcher.matching.rules.greedy import GreedyRule
 from stream_matcher.numerics.arrays import Flags, Floats
 from stream_matcher.planning.lp.delivery import best_over_flights
@@ -21,8 +23,6 @@ from stream_matcher.planning.playing import Rehearsal
 from stream_matcher.planning.policies.auto import MAX_HORIZON
 from stream_matcher.planning.stages import SteadyStage, cut_into_stages
 from stream_matcher.planning.traffic import type_indices
-
-ENOUGH = 0.9  # of a campaign's tightest limit
 
 _MAX_PERIODS = 50  # to draw
 _OPTIMUM_EDGES = 1_000_000  # in all the LPs of a backtest
@@ -51,7 +51,7 @@ class Expectation:
 
     def shortfalls(self) -> list[str | None]:
         """For each advertiser that cannot deliver, the cause: `traffic` or `outbid`."""
-        causes = np.where(self.reach.used < ENOUGH, "traffic", "outbid").tolist()
+        causes = np.where(self.reach.used < ENOUGH, TRAFFIC.word, OUTBID.word).tolist()
         return [
             cause if used < ENOUGH else None
             for cause, used in zip(causes, self.delivery.used, strict=True)
@@ -78,9 +78,9 @@ def expect_delivery(plan: Plan) -> Expectation:
     before = np.where(is_known, spent, 0) / np.array([[1], [UNITS_PER_CURRENCY]])
     allowed = np.where(is_known, allowed_in(market, rehearsal.spans, before), 0)
     active = np.sum(list(map(calendar.periods_active, rehearsal.spans)), axis=0)
-    reach = _by_advertiser(market, market.rate[market.edge_type]) * active
+    in_reach = reach(market, market.rate) * active
     delivery = Delivery(rehearse(plan, stages), allowed, before)
-    return Expectation(rehearsal.periods, delivery, replace(delivery, got=reach))
+    return Expectation(rehearsal.periods, delivery, replace(delivery, got=in_reach))
 
 
 def rehearse(plan: Plan, stages: Sequence[SteadyStage]) -> Floats:
@@ -106,27 +106,18 @@ def _is_too_long(market: Market, rehearsal: Rehearsal) -> bool:
     return market.horizon * len(rehearsal.spans) > MAX_HORIZON
 
 
-def _by_advertiser(market: Market, offers: Floats) -> Floats:
-    matches, count = offers * market.probability, len(market.advertisers)
-    return np.stack(
-        [np.bincount(market.edge_advertiser, matches * w, count) for w in (1, market.weight)]
-    )
-
-
 def warn_of_shortfalls(market: Market, expected: Expectation) -> None:
     if market.targeting and market.targeting.is_sampled:
         return  # a sample says too little about a single campaign
     short = [(index, cause) for index, cause in enumerate(expected.shortfalls()) if cause]
     for index, cause in short[:_MAX_WARNINGS]:
         most = max(expected.reach.used[index], expected.delivery.used[index])  # that is a sample
-        reach = f"all of it would make {most:.0%}"
+        too_little = f"{TRAFFIC.detail} (all of it would make {most:.0%})"
         logger.warning(
             "campaign %r cannot deliver: it is expected to reach %.0f%% of its limit, because %s",
             market.advertisers[index],
             100 * expected.delivery.used[index],
-            f"too little traffic fits its rules ({reach})"
-            if cause == "traffic"
-            else "others outbid it",
+            too_little if cause == TRAFFIC.word else OUTBID.detail,
         )
     if len(short) > _MAX_WARNINGS:
         logger.warning("nor can %d more, which --json lists", len(short) - _MAX_WARNINGS)
