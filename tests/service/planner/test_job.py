@@ -1,15 +1,18 @@
 """`plan --broker --every`, as a process beside a real worker."""
 
 import shutil
+import socket
 from contextlib import ExitStack
 
 import pytest
 
 from stream_matcher import Market, plan
-from stream_matcher.local import free_port
+from stream_matcher.errors import ServiceError
+from stream_matcher.local import Broker, free_port
 from stream_matcher.service.client.live import read_live_market
 from stream_matcher.service.client.publish import publish, retire
 from stream_matcher.service.formats import wire
+from stream_matcher.service.planner.metrics import JobStatus
 from tests.service.harness import Site, Worker, eventually
 from tests.service.planner.markets import (
     ROWS,
@@ -219,3 +222,35 @@ def test_it_waits_for_a_worker_and_starts_again_after_lost_state(broker, start_j
         assert job.publications >= 1
         (decision,) = decide(site, name, day_of(name, 0, 1))
         assert decision["plan"] is not None
+
+
+def test_it_outlives_a_failure_to_plan(site, start_job, tmp_path):
+    folder = new_market(tmp_path)
+    (folder / "campaigns.csv").write_text(
+        "advertiser,country,capacity,probability\nacme,US,1,0.5\n"
+    )
+    job = start_job(site, folder, "--policy", "ew0")
+    job.wait_until_blocked("failure")
+    assert "does not fit" in job.log
+    (folder / "campaigns.csv").write_text("advertiser,country,capacity,probability\nacme,US,1,1\n")
+    job.wait_for_runs()
+
+
+@pytest.mark.kafka
+def test_it_outlives_an_outage_of_kafka(start_job, tmp_path):
+    folder, port = new_market(tmp_path), free_port()
+    with Site(f"127.0.0.1:{port}", tmp_path, partitions=1) as site:
+        job = start_job(site, folder)
+        job.wait_until_blocked("failure")
+        assert "cannot use the Kafka broker" in job.log
+        with Broker(port=port):
+            eventually(lambda: job.publications == 1)
+        assert job.stop() == 0
+
+
+def test_a_port_that_is_taken_stops_it_only_if_it_was_asked_for(caplog):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        JobStatus(60).serve(*taken.getsockname(), must=False)
+        assert "give it a --port" in caplog.text
+        with pytest.raises(ServiceError, match="cannot serve metrics"):
+            JobStatus(60).serve(*taken.getsockname(), must=True)
