@@ -55,7 +55,7 @@ MAX_ADDED_EDGES = 1_000_000  # are held for the audiences that the forecast lack
 MAX_COPIES = 5_000_000  # of types and advertisers, which EW and VW hold one by one
 MAX_STAGES = 30  # each has guidance of its own. Those before and after all flights do not count
 MAX_LEARNED_PERIODS = 28  # of live traffic. Older ones would count for next to nothing
-MAX_LEARNED_RECORDS = 524_288  # of `matches`, for one forecast. More are sampled
+MAX_LEARNED_RECORDS = 262_144  # of `matches`, for one forecast. More are sampled
 MAX_IN_VISITS = 5_000_000  # impressions in a generated period, which is shuffled whole
 
 # Records on Kafka

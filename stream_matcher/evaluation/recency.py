@@ -30,26 +30,28 @@ def favour_recent(estimate: Estimate) -> Estimate:
     row_weights = np.repeat(weights * len(periods), [rows.stop - rows.start for rows in periods])
     index = {name: place for place, name in enumerate(estimate.rates)}
     types = np.array([index[name] for name in history.types])
-    factors = _factors(types, history.counts, row_weights, len(index))
-    pairs = zip(estimate.rates.items(), factors.tolist(), strict=True)
-    rates = {name: round(rate * factor, 9) for (name, rate), factor in pairs}
+    counted = np.bincount(types, history.counts, len(index)).astype(np.float64)
+    # A long history lacks the oldest periods. A complete one lacks those that were idle by chance.
+    is_complete = counted.sum() == round(sum(estimate.rates.values()) * estimate.periods)
+    means = counted / (estimate.periods if is_complete else len(periods))
+    recent = means * _factors(types, history.counts, row_weights, counted)
+    rates = dict(zip(index, recent.round(9).tolist(), strict=True))
     market = with_forecast(estimate.market, rates, estimate.market.profile)
     return replace(estimate, market=market, rates=rates)
 
 
-def _factors(types: Ints, counts: Ints, weights: Floats, type_count: int) -> Floats:
+def _factors(types: Ints, counts: Ints, weights: Floats, counted: Floats) -> Floats:
     """Each type's weighted mean over its plain one, where they differ by more than chance.
 
     A rate that is scaled for nothing blurs the history that the planner learns on.
     """
     overall = float(np.average(weights, weights=counts))
-    counted = np.bincount(types, counts, type_count)
-    weighted = np.bincount(types, counts * weights, type_count)
+    weighted = np.bincount(types, counts * weights, len(counted))
     variance = counted * np.average((weights - overall) ** 2, weights=counts)
     has_own = (weighted - overall * counted) ** 2 > _SURPRISING_SIGMAS**2 * variance + 1e-9
     others = weighted[~has_own].sum() / counted[~has_own].sum() if counted[~has_own].any() else 1
     usual = others if abs(others - 1) > _LEAST_CHANGE else 1.0
-    return np.asarray(np.divide(weighted, counted, out=np.full(type_count, usual), where=has_own))
+    return np.asarray(np.divide(weighted, counted, out=np.full(len(counted), usual), where=has_own))
 
 
 def period_weights(volumes: Floats) -> Floats:

@@ -52,6 +52,11 @@ def test_the_type_that_grew_gets_the_growth():
     assert rates_from([(500, 500)] * 10 + [(1500, 500)] * 2) == pytest.approx([1500, 500], rel=0.03)
 
 
+def test_a_history_that_lacks_the_oldest_periods_gives_the_same_level(monkeypatch):
+    monkeypatch.setattr("stream_matcher.evaluation.estimate.MAX_PERIODS", 14)
+    assert sum(rates_from([(100, 100)] * 26 + [(400, 400)] * 2)) == pytest.approx(800, rel=0.03)
+
+
 def test_chance_leaves_the_rates_of_the_history():
     days = np.random.default_rng(0).poisson(500, (14, 2))
     assert rates_from(days.tolist()) == pytest.approx(days.mean(axis=0), rel=1e-9)

@@ -21,8 +21,8 @@ from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster, Part
 from stream_matcher.service.kafka.reader import Reader
 from stream_matcher.times.windows import window
 
-_BLOCK_OFFSETS = 512
-_FETCH_BYTES = 128 << 10  # about a block
+_BLOCK_OFFSETS = 256
+_FETCH_BYTES = 64 << 10  # about a block
 _PROBES, _PROBE_ROUNDS = 128, 8  # to find where the recent periods start
 
 Period = int | str | None  # as in a decision
