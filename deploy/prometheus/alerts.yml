@@ -118,7 +118,7 @@ groups:
           severity: warning
         annotations:
           summary: '{{ $labels.advertiser }} in {{ $labels.market }} has delivered {{ $value | humanizePercentage }} of what is due'
-          action: Run `stream-matcher plan`, which gives the cause. Then widen its rules, raise its price or extend its flight.
+          action: Run `stream-matcher status`, which gives the likely cause. Then widen its rules, raise its price or extend its flight.
 
       - alert: StreamMatcherVolumeDrift
         expr: |

@@ -185,7 +185,7 @@ tests:
           - exp_labels: { severity: warning, market: site, advertiser: air }
             exp_annotations:
               summary: air in site has delivered 50% of what is due
-              action: Run `stream-matcher plan`, which gives the cause. Then widen its rules, raise its price or extend its flight.
+              action: Run `stream-matcher status`, which gives the likely cause. Then widen its rules, raise its price or extend its flight.
 
   - name: Volume drifts either way, and the mix drifts
     interval: 1m

@@ -257,6 +257,7 @@ RIGHTS = (
     Right("Delete", (topics.ROUTED, topics.CHANGELOG), "the worker, to trim it"),
     Right("DescribeConfigs", topics.ROLES, "the worker and `check`, to see its settings"),
     Right("Read", (topics.MATCHES,), "`record`, `billing` and `plan --learn`", Level.WARNING),
+    Right("Read", (topics.SETTLEMENTS,), "`billing` alone", Level.WARNING),
     Right("Read", (topics.REPLAY_MATCHES,), "`replay --broker` alone", Level.WARNING),
 )
 

@@ -13,6 +13,7 @@ from tests.service.harness import Site, eventually, run_command
 from tests.service.managed.cluster import PASSWORD, Acl
 from tests.service.managed.manual import create_documented_topics, documented_acls
 from tests.small_markets import tiny_plan
+from tests.support import ROOT
 
 
 @pytest.fixture
@@ -64,6 +65,7 @@ def test_the_documented_acls_are_enough_for_each_command(managed, site, tmp_path
     tiny_plan({"a": 1}).write(plan_file)
     assert run("record", "--market", "tiny", "--out", log, "--idle", 0)["impressions"] == 1
     assert run("replay", plan_file, log)["impressions"] == 1
+    assert run("plan", ROOT / "examples/news", "--learn", "--policy", "greedy")["market"] == "news"
     assert run("plan", plan_file, "--dry-run")["changes"]
     blind = run_command("plan", plan_file, "--json", *site.options, *planner.options)
     assert (blind.returncode, json.loads(blind.stdout)["changes"]) == (0, None)

@@ -76,7 +76,7 @@ class Metric(Enum):
         "gauge", _ADVERTISER, "Share of an advertiser's tightest limit that is spent."
     )
     ADVERTISER_PACE_RATIO = Definition(
-        "gauge", _ADVERTISER, "A flight's spend over what was due when the period began."
+        "gauge", _ADVERTISER, "1 for a flight on schedule; below 1, its spend over what was due."
     )
     VOLUME_DRIFT_RATIO = Definition(
         "gauge", _MARKET, "Impressions over those forecast; 1 is on plan."
