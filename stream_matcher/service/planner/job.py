@@ -173,6 +173,6 @@ def _log_publication(plan: Plan, status_quo: StatusQuo) -> None:
     )
     revision = Revision(plan.market, status_quo)
     for change in revision.changes[:_LOGGED_CHANGES] if status_quo.live else ():
-        log.info("%r: %s", change.advertiser, change.text)
+        log.info("%s", change.text)
     for warning in revision.warnings:
         log.warning("%s", warning)

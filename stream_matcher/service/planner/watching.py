@@ -48,16 +48,17 @@ class SheetWatch:
         self._path, self._read = path, read
         self._good: Endings = {}  # of the last version that was taken
         self._content, self._changed_s, self._is_judged = "", 0.0, False
-        self._changed_ms = 0  # by the clock
+        self._changed_ms = self._polled_ms = 0  # by the clock
 
     def compare_with(self, endings: Endings) -> None:
         """Judge the files anew, against a version that an earlier process took."""
         self._good, self.sheet, self._is_judged = endings, None, False
 
     def poll(self) -> None:
+        unchanged_ms, self._polled_ms = self._polled_ms, now_ms()
         content, endings = self._look()
         if content != self._content:
-            self._changed_ms = now_ms() if self._content else self._last_saved_ms()
+            self._changed_ms = max(unchanged_ms, self._last_saved_ms())
             self._content, self._changed_s = content, time.monotonic()
             self.sheet, self._is_judged = None, False
         still_s = time.monotonic() - self._changed_s

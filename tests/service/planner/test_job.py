@@ -167,6 +167,17 @@ def test_a_first_job_leaves_a_persons_sheet_until_its_own_is_published(site, sta
     assert job.publications == 0
 
 
+def test_an_edit_does_not_undo_what_a_person_published_just_after_it(site, start_job, tmp_path):
+    folder = new_market(tmp_path)
+    theirs = plan_of(new_market(tmp_path, with_row("theirs"), folder.name))
+    job = start_job(site, folder, every="1d")
+    eventually(lambda: job.metric("planner_fresh_timestamp_seconds"))
+    write_sheet(folder, with_row("dune"))
+    site.publish(theirs)
+    job.wait_until_blocked("overruled")
+    assert live_plan(site, folder.name).hash == theirs.hash
+
+
 def test_a_plan_that_a_person_overtook_while_it_was_made_is_dropped(site, tmp_path):
     folder = new_market(tmp_path)
     name, marker = folder.name, new_market(tmp_path)
