@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from stream_matcher.cli.inputs import check_outputs, file_and_log_options, reading_log
+from stream_matcher.cli.inputs import check_outputs, file_and_log_options, length_ms, reading_log
 from stream_matcher.cli.output import print_json, say
 from stream_matcher.errors import InputError
 from stream_matcher.options.common import json_option
@@ -22,15 +22,6 @@ if TYPE_CHECKING:
 _PATH = click.Path(path_type=Path)
 
 
-def _length_ms(_: click.Context, __: click.Parameter, text: str | None) -> int | None:
-    from stream_matcher.sheets.settings_file import parse_duration
-
-    try:
-        return None if text is None else parse_duration(text)
-    except InputError as error:
-        raise click.BadParameter(str(error)) from None
-
-
 @click.command("estimate")
 @click.argument("source", metavar="MARKET", type=_PATH)
 @click.argument("log", type=_PATH)
@@ -39,7 +30,7 @@ def _length_ms(_: click.Context, __: click.Parameter, text: str | None) -> int |
     "--period",
     "period_ms",
     metavar="LENGTH",
-    callback=_length_ms,
+    callback=length_ms,
     help="Give the copy this period length, such as 1d.  [default: the market's]",
 )
 @click.option(

@@ -92,6 +92,7 @@ def _summary(
         "policy": plan.policy,
         "seed": plan.seed,
         "backfill": plan.backfill,
+        "impressions": plan.market.horizon,
         "lp_value": plan.lp_value,
         "guarantee": plan.guarantee,
         "floor": plan.floor,
