@@ -12,7 +12,7 @@ import click
 from stream_matcher.cli.output import print_json, print_table, progress_bar, say
 from stream_matcher.errors import InputError
 from stream_matcher.options.broker import broker_options
-from stream_matcher.options.common import json_option
+from stream_matcher.options.common import json_option, setting
 from stream_matcher.service.connection import Connection
 from stream_matcher.tables.cells.ids import escape
 from stream_matcher.tables.output import write_table
@@ -35,7 +35,7 @@ def _date(_: click.Context, __: click.Parameter, text: str | None) -> date | Non
 
 
 @click.command("billing")
-@click.option("--market", required=True, metavar="NAME", help="The market to bill.")
+@setting("--market", required=True, metavar="NAME", help="The market to bill.")
 @click.option("--from", "first", metavar="DATE", callback=_date, help="The first day to count.")
 @click.option("--to", "last", metavar="DATE", callback=_date, help="The last day to count.")
 @click.option(

@@ -4,7 +4,7 @@ import click
 
 from stream_matcher.cli.output import print_json, say
 from stream_matcher.options.broker import broker_options
-from stream_matcher.options.common import json_option
+from stream_matcher.options.common import json_option, setting
 from stream_matcher.service.connection import Connection
 
 _MAX_PRINTED = 500
@@ -24,7 +24,7 @@ def _fields(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> di
 
 @click.command("explain")
 @click.argument("fields", nargs=-1, required=True, metavar="FIELD=VALUE...", callback=_fields)
-@click.option("--market", required=True, metavar="NAME", help="The market to ask.")
+@setting("--market", required=True, metavar="NAME", help="The market to ask.")
 @json_option
 @broker_options(required=True)
 def command(fields: dict[str, str], market: str, as_json: bool, connection: Connection) -> None:
