@@ -7,8 +7,13 @@ from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from fractions import Fraction
+from functools import cache
 
 LIMITS = "capacity", "budget"  # one counts matches and one money. Each also has a total
+EDITS = (
+    *("moved starts", "moved ends", "totals cut", "totals raised"),
+    *("renames", "renewals", "flights found again", "returns"),
+)
 
 _EVER, _NEVER = datetime.min.replace(tzinfo=UTC), datetime.max.replace(tzinfo=UTC)
 _KEPT_FOR = timedelta(days=35)
@@ -31,6 +36,7 @@ class Campaign:
         self.start = _moment(self.terms.get("start"), zone, days_later=0) or _EVER
         self.end = _moment(self.terms.get("end"), zone, days_later=1) or _NEVER
         self.has_flight = (self.start, self.end) != (_EVER, _NEVER)
+        self.pace = cache(self._pace)
 
     def limit(self, name):
         return Decimal(self.terms[name]) if name in self.terms else None
@@ -40,7 +46,7 @@ class Campaign:
         bids = [_bid(row) for row in self.rows if _takes(row, values)]
         return max(bids, key=lambda bid: bid[0] * bid[1], default=None)
 
-    def pace(self, limit, spent_before, period, number):
+    def _pace(self, limit, spent_before, period, number):
         """The most that a total's spend may reach by the end of a period, as a fraction.
 
         `number` gives the number of a moment's period.
@@ -80,11 +86,11 @@ class SheetAudit:
 
     def __init__(self, attributes, zone=UTC, period_s=None):
         self.accounts = defaultdict(Account)
-        self.edits = Counter()  # how many of each kind it has met
+        self.edits = Counter()  # how many of each of `EDITS` it has met
         self._attributes, self._zone, self._period_s = attributes, zone, period_s
         self._sheet, self._now = {}, _EVER
         self._adjusted = set()
-        self._waiting = defaultdict(dict)  # spend that was set for an advertiser's next flight
+        self._waiting = defaultdict(list)  # spend that was set for an advertiser's next flight
 
     @property
     def spent(self):
@@ -114,7 +120,7 @@ class SheetAudit:
     def adjust(self, advertiser, *, lower=False, **spend):
         """Sets the spend toward the total of `capacity`, of `budget` or of both."""
         self._adjusted.add(advertiser)
-        self._waiting[advertiser] |= {limit: (amount, lower) for limit, amount in spend.items()}
+        self._waiting[advertiser] += [(limit, amount, lower) for limit, amount in spend.items()]
         if advertiser in self._sheet:
             self._apply_waiting(advertiser)
 
@@ -203,7 +209,7 @@ class SheetAudit:
         account = self.accounts[name]
         if account.campaign.has_flight:
             spent = account.flights[-1].spent
-            for limit, (amount, lower) in self._waiting.pop(name, {}).items():
+            for limit, amount, lower in self._waiting.pop(name, ()):
                 spent[limit] = amount if lower else max(amount, spent[limit])
 
 

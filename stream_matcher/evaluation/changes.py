@@ -1,10 +1,9 @@
 """How one sheet differs from another, row by row."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from datetime import date, timedelta
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -47,9 +46,10 @@ class Sheet:
             np.add.at(digests[name], self._advertiser, rule * (bits ^ bits >> 32))
         return digests
 
-    @cached_property
-    def limits(self) -> list[Row]:
-        return list(limit_rows(self.market))
+    def limits(self, index: int) -> Row:
+        market, own = self.market, slice(index, index + 1)
+        alone = replace(market, advertisers=market.advertisers[own], limits=market.limits[[index]])
+        return next(limit_rows(alone))
 
     def rules(self, index: int) -> set[str]:
         return {self.rule_texts[rule] for rule in self._rule[self._rows_of(index)].tolist()}
@@ -98,9 +98,9 @@ class SheetPair:
         old, new, was = self.old, self.new, int(self.old_index[index])
         if was < 0:
             return {}
-        before, after = old.limits[was], new.limits[index]
+        before, after = old.limits(was), new.limits(index)
+        del after["advertiser"]
         moves: Moves = {n: (before[n], after[n]) for n in after if before[n] != after[n]}
-        moves.pop("advertiser", None)
         differ = {n for n in new.digests if old.digests[n][was] != new.digests[n][index]}
         for column in sorted(differ - {"rules"}):
             spreads = old.spread(column, was), new.spread(column, index)
@@ -140,31 +140,20 @@ class Change:
 
 
 def _move_text(column: str, old: object, new: object) -> str:
+    def text(value: object) -> str:
+        if column == "rules" and isinstance(value, list) and value:
+            more = len(value) - _RULES_IN_TEXT
+            return "; ".join(value[:_RULES_IN_TEXT]) + f" and {more:,} more" * (more > 0)
+        if isinstance(value, list):
+            scale = 1000 if column == "weight" else 1
+            return "-".join(f"{number * scale:,.10g}" for number in value) or "none"
+        if isinstance(value, int | float):
+            return f"{value:,.15g}"
+        return str(value or "none")
+
     name = "cpm" if column == "weight" else column
     if old == new:
         return f"{name} of some rows"
-    before, after = _cell_text(column, old), _cell_text(column, new)
     if column == "rules" and not (old and new):
-        return f"rules gain {after}" if new else f"rules lose {before}"
-    if before == after:  # as the same date is in another timezone
-        return f"{name} from {old} to {new}"
-    return f"{name} from {before} to {after}"
-
-
-def _cell_text(column: str, value: Any) -> str:
-    """As a sheet would have it, where a date as `end` includes that day."""
-    match value:
-        case [_, *_] if column == "rules":
-            more = len(value) - _RULES_IN_TEXT
-            return "; ".join(value[:_RULES_IN_TEXT]) + f" and {more:,} more" * (more > 0)
-        case [_, *_]:
-            scale = 1000 if column == "weight" else 1
-            return "-".join(f"{number * scale:,.10g}" for number in value)
-        case int() | float():
-            return f"{value:,.15g}"
-        case str():
-            day, is_midnight, fraction = value.partition("T00:00:00")
-            if not is_midnight or fraction.startswith("."):
-                return value
-            return str(date.fromisoformat(day) - timedelta(days=column == "end"))
-    return "none"
+        return f"rules gain {text(new)}" if new else f"rules lose {text(old)}"
+    return f"{name} from {text(old)} to {text(new)}"

@@ -54,16 +54,13 @@ def find_effects(plan: Plan, revision: Revision) -> Effects | None:
         old_plan = planner.plan(plan.policy, plan.seed, plan.backfill)
     except InputError:  # that policy does not fit it
         old_plan = planner.plan("auto", plan.seed, plan.backfill)
-    old_revision = Revision(old, status_quo)
     if old.limits.has_flight.any() or plan.market.limits.has_flight.any():
-        old_plan, plan = old_revision.from_today(old_plan), revision.from_today(plan)
+        old_plan, plan = Revision(old, status_quo).from_today(old_plan), revision.from_today(plan)
     stages = cut_into_stages(plan.market, beside=[old_plan.market])
-
-    def to_come(each: Plan, own: Revision) -> Floats:
-        trials = [rehearse(replace(each, seed=trial), stages) for trial in range(_TRIALS)]
-        return np.where(own.has_ended, 0, (np.array(trials) - own.gone_today).clip(0))
-
-    before, after = to_come(old_plan, old_revision), to_come(plan, revision)
+    before, after = (
+        np.array([rehearse(replace(each, seed=trial), stages) for trial in range(_TRIALS)])
+        for each in (old_plan, plan)
+    )
     return Effects(_standing_out(sheets, before, after), shares_forecast=moved is not None)
 
 

@@ -118,19 +118,13 @@ class Revision:
         return replace(plan, market=market if is_known else on_schedule_where_unknown(market))
 
     def expect(self, plan: Plan) -> Expectation:
-        """What is still to come."""
+        """For a flight with an end, what is still to come. For the others, today counts whole."""
         if not self.market.limits.has_flight.any():
             return expect_delivery(plan)
-        return expect_delivery(self.from_today(plan)).after(self.gone_today, self.has_ended)
-
-    @cached_property
-    def gone_today(self) -> Floats:
-        """The matches and value to take off a rehearsal from today's start.
-
-        With no end, a rehearsal shows what a usual period delivers, and so today counts whole.
-        """
-        today = (self._spent - self.outset_at(self.now_ms).spent).clip(0)
-        return np.where(self.market.limits.end_ms == NO_END_MS, 0, _as_amounts(today, self.market))
+        before = self.outset_at(self.now_ms).spent
+        today = _as_amounts((self._spent - before).clip(0), self.market)
+        today *= self.market.limits.end_ms != NO_END_MS
+        return expect_delivery(self.from_today(plan)).after(today, self.has_ended)
 
     @cached_property
     def _spent(self) -> Ints:

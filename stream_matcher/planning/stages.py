@@ -27,7 +27,6 @@ from stream_matcher.planning.lp.delivery import best_over_flights
 
 _EDGES_IN_ALL_STAGES = 1_000_000
 _DISCOUNT = 1e-4  # of two stages that are as good, the earlier is the safer
-_LIVE_DISCOUNT = 3e-3  # and the more so in a live market, whose next edit may cut a flight short
 _LEAST_SHARE = 0.1  # of an even one, so that a campaign that is to wait still has a price
 
 
@@ -197,8 +196,7 @@ def _planned_so_far(market: Market, stages: Sequence[SteadyStage], spent: Ints) 
     counted = [index for index, stage in enumerate(stages) if stage.share]
     spans = [stages[index].periods for index in counted]
     delivery = np.zeros((len(stages), *totals.shape))
-    discount = _LIVE_DISCOUNT if market.outset else _DISCOUNT
-    delivery[counted] = best_over_flights(market, spans, [market.rate] * len(spans), discount)
+    delivery[counted] = best_over_flights(market, spans, [market.rate] * len(spans), _DISCOUNT)
     so_far = np.cumsum(delivery, axis=0) * np.array([[1], [UNITS_PER_CURRENCY]])
     so_far = spent + np.insert(so_far, 0, 0, axis=0)
     return np.asarray((so_far / totals.clip(1)).max(axis=1).clip(0, 1))

@@ -4,22 +4,25 @@ Only `same_as_core` runs any of the product's logic.
 """
 
 import re
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from itertools import chain, groupby, islice
+from itertools import chain, groupby, islice, pairwise
 from operator import attrgetter
 
 from msgspec.json import encode
 from msgspec.structs import replace
 
 from stream_matcher.matching.allocator import Allocator
+from stream_matcher.matching.state.adjustments import Spend
 from tests.deciding import decide
 from tests.faults import campaigns
-from tests.sheet_audit import SheetAudit
+from tests.faults.bookkeeper import Adjustment, Place, Reading
+from tests.sheet_audit import EDITS, SheetAudit
 
 _EXAMPLES = 3
 _BATCH = 10_000
+_UNITS_PER_CURRENCY = 10**7
 _LOSS = re.compile("has lost state|past the end|lost offsets|deleted before they were read")
 
 _id_of = attrgetter("id")
@@ -61,11 +64,25 @@ def no_overspend(evidence):
 
 def matches_follow_the_sheet(evidence):
     """On target, in flight, at the right price, and within every limit of matches and of money."""
-    checker = SheetAudit(list(campaigns.ATTRIBUTES), period_s=campaigns.PERIOD_S)
-    for decision, impression in _with_impressions(evidence):
-        if decision.status == "matched" and (sheet := campaigns.SHEETS.get(decision.plan)):
-            moment = datetime.fromtimestamp(impression.time / 1000, UTC)
-            yield from checker.check(sheet, decision, moment)
+    return (text for step, text in _against_sheets(evidence) if not isinstance(step, Reading))
+
+
+def no_spend_forgotten(evidence):
+    """`status` showed just what the matches and adjustments before it add up to."""
+    return (text for step, text in _against_sheets(evidence) if isinstance(step, Reading))
+
+
+def adjustments_in_turn(evidence):
+    """Each came after all that was decided before its command, and before all sent after it."""
+    for earlier, later in pairwise(evidence.journal):
+        if later.place < earlier.place:
+            yield f"{later} stands before {earlier}"
+    newest_ms = 0
+    for step in _with_journal(evidence):
+        if isinstance(step, tuple):
+            newest_ms = max(newest_ms, step[1].time)
+        elif isinstance(step, Adjustment) and newest_ms > step.sent_ms:
+            yield f"{step} stands after an impression from {newest_ms}"
 
 
 def retries_are_duplicates(evidence):
@@ -133,25 +150,33 @@ def partitions_keep_order(evidence):
 
 def only_published_plans(evidence):
     """A market follows plans that were committed whole, in their order, and never loses one."""
-    remaining = iter(evidence.plans or [None])  # a market's load starts after its first plan
+    remaining = iter(evidence.published or [None])  # a market's load starts after its first plan
     for name, decisions in groupby(evidence.decisions, attrgetter("plan")):
         if name not in remaining:
-            yield f"{next(decisions)} is out of turn among the plans {list(evidence.plans)}"
+            yield f"{next(decisions)} is out of turn among the plans {evidence.published}"
 
 
 def same_as_core(evidence):
-    """Decide again in-process, in the same order and switching plans at the same impressions.
+    """Decide again in-process, in the same order, with switches and adjustments at their places.
 
     Markets with real outcomes are left out: no topic shows where those fell among impressions.
     """
-    allocator = None
-    for name, pairs in groupby(_with_impressions(evidence), lambda pair: pair[0].plan):
-        plan = evidence.plans.get(name)
+
+    def plan_or_itself(step):
+        return step[0].plan if isinstance(step, tuple) else step
+
+    allocator, steps = None, (s for s in _with_journal(evidence) if not isinstance(s, Reading))
+    for number, (key, pairs) in enumerate(groupby(steps, plan_or_itself)):
+        if isinstance(key, Adjustment):
+            allocator.adjust(str(number), _spends(key))
+            continue
+        plan = evidence.plans.get(key)
         if plan is None or _awaits_outcomes(plan):
             continue
-        old, allocator = allocator, Allocator(plan)
-        if old is not None:
-            allocator.continue_from(old)
+        if allocator is None or allocator.plan is not plan:
+            old, allocator = allocator, Allocator(plan)
+            if old is not None:
+                allocator.continue_from(old)
         while batch := list(islice(pairs, _BATCH)):
             decisions, impressions = zip(*batch, strict=True)
             for live, own in zip(decisions, _decide(allocator, impressions), strict=True):
@@ -175,6 +200,8 @@ def no_loss_reported(evidence):
 CHECKS = (
     no_overspend,
     matches_follow_the_sheet,
+    no_spend_forgotten,
+    adjustments_in_turn,
     retries_are_duplicates,
     one_decision_each,
     one_dead_letter_each,
@@ -195,6 +222,10 @@ def _count(evidence):
     by_plan = Counter(map(attrgetter("plan"), decisions))
     firsts = [next(run) for _, run in groupby(decisions, attrgetter("plan"))]
     timeouts = sum(settlement.reason == "timeout" for settlement in evidence.settlements)
+    editor, sheets = _sheet_audit(), [d.plan for d in firsts if d.plan in campaigns.SHEETS]
+    for name in sheets:
+        editor.publish(campaigns.SHEETS[name])
+    lowers = [entry.lower for entry in evidence.journal if isinstance(entry, Adjustment)]
     return {
         "impressions": len(evidence.impressions),
         "decisions": len(decisions),
@@ -212,7 +243,55 @@ def _count(evidence):
         "dead letters": len(evidence.dead_letters),
         "periods": len(set(map(attrgetter("period"), decisions)) - {None}),
         "plan switches in mid-period": sum(bool(first.position) for first in firsts),
+        **{f"edits: {kind}": editor.edits[kind] for kind in EDITS},
+        "edits: rollbacks": len(sheets) - len(set(sheets)),
+        "adjustments that raise": lowers.count(False),
+        "adjustments that credit": lowers.count(True),
+        "readings of spend": len(evidence.journal) - len(lowers),
     }
+
+
+def _sheet_audit():
+    return SheetAudit(list(campaigns.ATTRIBUTES), period_s=campaigns.PERIOD_S)
+
+
+def _against_sheets(evidence):
+    """Yields each complaint about a match or a reading, after the step that it is about."""
+    checker = _sheet_audit()
+    for step in _with_journal(evidence):
+        match step:
+            case Adjustment(spend, lower):
+                for name, amounts in spend.items():
+                    checker.adjust(name, lower=lower, **amounts)
+            case Reading(place, shown):
+                for total, spent in checker.spent.items():
+                    if shown.get(total) != spent:
+                        yield step, f"at {place}, {total} is {shown.get(total)} and not {spent}"
+            case decision, impression if sheet := campaigns.SHEETS.get(decision.plan):
+                checker.publish(sheet)
+                if decision.status == "matched":
+                    moment = datetime.fromtimestamp(impression.time / 1000, UTC)
+                    yield from ((step, text) for text in checker.check(sheet, decision, moment))
+
+
+def _with_journal(evidence):
+    """Each decision with its impression, and the journal's entries at their places among them."""
+    entries = deque(evidence.journal)
+    for decision, impression in _with_impressions(evidence):
+        if entries and decision.position is not None:
+            place = Place.of(decision.period, decision.position)
+            while entries and entries[0].place <= place:
+                yield entries.popleft()
+        yield decision, impression
+    yield from entries
+
+
+def _spends(adjustment):
+    def spend(capacity=None, budget=None):
+        units = None if budget is None else int(budget * _UNITS_PER_CURRENCY)
+        return Spend(capacity, units, adjustment.lower)
+
+    return {name: spend(**amounts) for name, amounts in adjustment.spend.items()}
 
 
 def _decide(allocator, impressions):

@@ -54,7 +54,9 @@ class Origin(msgspec.Struct, frozen=True):
 class Evidence:
     """One market's records, each partition's in order. What has no market is one more of these."""
 
-    plans: dict = field(default_factory=dict)  # by hash, in the order published
+    plans: dict = field(default_factory=dict)  # by hash
+    published: list = field(default_factory=list)  # their hashes, in order. A rollback repeats one
+    journal: list = field(default_factory=list)  # the bookkeeper's
     impressions: list = field(default_factory=list)
     outcomes: dict = field(default_factory=dict)  # whether it succeeded, by id
     decisions: list = field(default_factory=list)
@@ -81,8 +83,8 @@ class Evidence:
         return [next_with(decision.id) for decision in self.decisions]
 
 
-def collect(site, log_files, sink_files):
-    """Yields the `Evidence` of each market of a deployment."""
+def collect(site, log_files, sink_files, journals):
+    """Yields the `Evidence` of each market of a deployment. `journals` go by market."""
 
     def read(topic):
         return read_topic(site.broker, site.prefix + topic)
@@ -103,7 +105,9 @@ def collect(site, log_files, sink_files):
         kinds = impressions, decisions, settlements, seen_by_sinks
         for market in sorted({market for kind in kinds for market in kind.files}):
             yield Evidence(
-                plans={name: plan for name, plan in plans.items() if plan.market.name == market},
+                plans={plan.hash: plan for plan in plans[market]},
+                published=[plan.hash for plan in plans[market]],
+                journal=journals.get(market, []),
                 impressions=list(map(_compact_impression, impressions.load(market))),
                 outcomes={outcome.id: outcome.success for outcome in outcomes.load(market)},
                 decisions=list(map(_compact_decision, decisions.load(market))),
@@ -173,15 +177,15 @@ def read_topic(broker, topic):
 
 
 def _read_plans(messages):
-    """Deleted plans are still there: Kafka does not compact a topic's newest segment."""
-    chunks, plans = defaultdict(list), {}
+    """By market. Deleted plans are still there: Kafka does not compact a topic's newest segment."""
+    chunks, plans = defaultdict(list), defaultdict(list)
     for message in messages:
         publication, _, part = message.key().rpartition(b"/")
         if message.value() is None:
             continue
         if part == b"manifest":
             plan = decode_plan(b"".join(chunks.pop(publication)))
-            plans.setdefault(plan.hash, plan)
+            plans[plan.market.name].append(plan)
         else:
             chunks[publication].append(message.value())
     return plans

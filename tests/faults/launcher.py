@@ -7,6 +7,7 @@ That saves seconds at each of the hundreds of starts in a run.
 import asyncio
 import contextvars
 import functools
+import json
 import multiprocessing
 import os
 import runpy
@@ -15,8 +16,10 @@ import sys
 import threading
 import uuid
 
+from stream_matcher.matching.allocator import Allocator
+from stream_matcher.matching.state.ledger import PERIOD, POSITION
 from stream_matcher.service import topics
-from stream_matcher.service.client import publish
+from stream_matcher.service.client import adjust, publish
 from stream_matcher.service.formats import wire
 from stream_matcher.service.kafka import cluster as limits
 from stream_matcher.service.kafka import writer
@@ -29,6 +32,7 @@ _forks = multiprocessing.get_context("forkserver")
 _forks.set_forkserver_preload([__name__, "tests.faults.preloaded"])
 
 _is_snapshot = contextvars.ContextVar("is_snapshot", default=False)  # each shard is a task
+_is_adjusted = contextvars.ContextVar("is_adjusted", default=False)
 
 
 class Launched:
@@ -63,7 +67,13 @@ def _run(command, log_file, traps, environment, without):
     if without:
         SAFEGUARDS[without]()
     _trap_transactions(traps)
-    (_trap_worker if "worker" in command else _trap_planner)(traps)
+    for name, trap in {
+        "worker": _trap_worker,
+        "plan": _trap_planner,
+        "adjust": _trap_adjust,
+    }.items():
+        if name in command:
+            trap(traps)
     os.environ.update(environment)
     sys.argv[:] = command
     runpy.run_module(f"{command[0]}.__main__", run_name="__main__")
@@ -122,6 +132,9 @@ def _trap_transactions(traps):
         if _is_snapshot.get():
             _is_snapshot.set(False)
             traps.reach("snapshot-committed")
+        if _is_adjusted.get():
+            _is_adjusted.set(False)
+            traps.reach("adjustment-committed")
 
     _around(writer, "produce")(functools.partial(_tear, traps, "half-written"))
 
@@ -154,6 +167,14 @@ def _trap_worker(traps):
         _is_snapshot.set(True)
         return all_changes(*args)
 
+    @_around(Allocator, "adjust")
+    def _(apply, allocator, *args):
+        apply(allocator, *args)
+        place = allocator.engine.ledger.clock[[PERIOD, POSITION]].tolist()
+        traps.leave_note("place", json.dumps(place).encode())
+        _is_adjusted.set(True)
+        traps.reach("adjustment-applied")
+
     @_around(Cluster, "trim")
     async def _(trim, cluster, partition, before_offset):
         await trim(cluster, partition, before_offset)
@@ -178,6 +199,23 @@ def _trap_planner(traps):
         await send(cluster, market, marker)
         if isinstance(marker, wire.Announce):
             traps.reach("announced")
+
+
+def _trap_adjust(traps):
+    records = []
+
+    @_around(Outbox, "add")
+    def _(add, outbox, partition, key, record):
+        records.append(record)
+        add(outbox, partition, key, record)
+
+    @_around(adjust, "produce")
+    async def _(produce, *args):
+        traps.reach("adjustment-made")
+        spans = await produce(*args)
+        traps.leave_note("record", records[-1])
+        traps.reach("adjustment-sent")
+        return spans
 
 
 def _take_out_transactions():

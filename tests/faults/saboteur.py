@@ -10,6 +10,7 @@ import psutil
 
 from stream_matcher.local import Broker
 from stream_matcher.service import topics
+from tests.faults.markets import CAMPAIGNS
 from tests.faults.stage import SESSION_TIMEOUT_S
 from tests.service.harness import eventually
 
@@ -142,6 +143,44 @@ class Saboteur:
         self._wait_until_deciding()
         self._stage.site.publish(self._stage.next_plan(market))
 
+    def edit_sheet(self):
+        """Four editions, and then a rollback."""
+        plans = [self._stage.next_plan(CAMPAIGNS) for _ in range(4)]
+        for plan in *plans, self._rng.choice(plans[:-1]):
+            self._stage.site.publish(plan)
+            self._strike()
+            self._wait_until_deciding()
+            self._stage.bookkeeper.read_spend()
+
+    def repeat_adjustments(self):
+        """A raise and a credit come again, under another plan and to other workers."""
+        for _ in range(2):
+            self._stage.bookkeeper.start_adjusting()
+            self._finish_adjusting()
+        self._stage.site.publish(self._stage.next_plan(CAMPAIGNS))
+        self._wait_until_deciding()
+        self.kill_all_workers_and_disks()
+        self._stage.bookkeeper.send_again(2)
+        self._wait_until_deciding()
+        self._stage.bookkeeper.read_spend()
+
+    def kill_in_adjustment(self, step):
+        self._stage.traps.set(step)
+        self._stage.bookkeeper.start_adjusting()
+        self._bury(self._stage.wait_until_caught())
+        self._finish_adjusting()
+
+    def freeze_in_adjustment(self):
+        """Two workers apply it, and only the second may commit."""
+        self._stage.traps.set("adjustment-applied", signal.SIGSTOP)
+        self._stage.bookkeeper.start_adjusting()
+        self._wake_when_replaced(self._wait_until_frozen())
+        self._finish_adjusting()
+
+    def kill_adjust_command_at(self, step):
+        self._stage.bookkeeper.start_adjusting(killed_at=step)
+        self._finish_adjusting()
+
     def kill_all_brokers(self):
         self._wait_until_in_sync()
         for node in self._nodes:
@@ -176,6 +215,9 @@ class Saboteur:
             self._pauses_s.append(time.monotonic() - self._struck_s)
         self._struck_s = None
 
+    def _finish_adjusting(self):
+        self._stage.bookkeeper.finish_adjusting(self._wait_until_deciding)
+
     def _pick_worker(self):
         ready = self._stage.wait_for(self._stage.ready_workers, "a ready worker")
         self._strike()
@@ -193,6 +235,9 @@ class Saboteur:
 
     def _freeze_at(self, step):
         self._stage.traps.set(step, signal.SIGSTOP)
+        return self._wait_until_frozen()
+
+    def _wait_until_frozen(self):
         worker = self._stage.wait_until_caught()
         process = psutil.Process(worker.process.pid)
         eventually(lambda: process.status() == psutil.STATUS_STOPPED, "the worker's freezing")

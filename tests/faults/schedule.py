@@ -6,7 +6,14 @@ from dataclasses import dataclass, field, replace
 
 from tests.faults.proxy import ANSWERS, BOTH_WAYS, REQUESTS, WAYS
 from tests.faults.saboteur import Saboteur
-from tests.faults.traps import COMMIT_STEPS, PLANNER_STEPS, ROUTER_STEPS, SNAPSHOT_STEPS
+from tests.faults.traps import (
+    ADJUST_COMMAND_STEPS,
+    ADJUSTMENT_STEPS,
+    COMMIT_STEPS,
+    PLANNER_STEPS,
+    ROUTER_STEPS,
+    SNAPSHOT_STEPS,
+)
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,10 @@ _ONCE_A_ROUND = (
     fault(Saboteur.kill_in_plan_switch),
     fault(Saboteur.end_period_in_rebalance),
     fault(Saboteur.publish_plans),
+    fault(Saboteur.edit_sheet),
+    fault(Saboteur.repeat_adjustments),
+    *(fault(Saboteur.kill_in_adjustment, step=step) for step in ADJUSTMENT_STEPS),
+    *(fault(Saboteur.kill_adjust_command_at, step=step) for step in ADJUST_COMMAND_STEPS),
     fault(Saboteur.kill_all_brokers),
     fault(Saboteur.freeze_at, step="decided"),
     fault(Saboteur.cut_at, step="written", way=REQUESTS),
@@ -52,6 +63,7 @@ ON_A_CLUSTER = (
     *_ONCE_A_ROUND,
     *(fault(Saboteur.kill_at, step=s) for s in (*COMMIT_STEPS, *SNAPSHOT_STEPS, *ROUTER_STEPS)),
     fault(Saboteur.freeze_worker),
+    fault(Saboteur.freeze_in_adjustment),
     *(fault(Saboteur.freeze_at, step=step) for step in ("enlisted", "written", "packed")),
     *(fault(Saboteur.cut, way=way) for way in WAYS),
     fault(Saboteur.cut_at, step="packed", way=REQUESTS),

@@ -9,10 +9,11 @@ from pathlib import Path
 from stream_matcher.local import free_port
 from stream_matcher.matching.plan.model import format_version
 from stream_matcher.service import layout, topics
+from tests.faults.bookkeeper import Bookkeeper
 from tests.faults.evidence import collect, open_topic
 from tests.faults.launcher import Launched
 from tests.faults.load import Load
-from tests.faults.markets import MARKETS, RELEASED_MARKETS
+from tests.faults.markets import CAMPAIGNS, MARKETS, RELEASED_MARKETS
 from tests.faults.proxy import Proxy
 from tests.faults.traps import Traps
 from tests.service.harness import PATIENCE_S, Site, Worker, eventually
@@ -23,6 +24,7 @@ FAUST_WORKER = ("faust", "-A", "examples.faust_app", "--loglevel", "info", "work
 
 _MIN_WORKERS = 2
 _WATCH_BATCH = 10_000
+_OF_CAMPAIGNS = f'"{CAMPAIGNS.name}"'.encode()
 
 
 class Watch:
@@ -34,12 +36,19 @@ class Watch:
         self._newest_ms = {layout.shard_of(market.name, shards): 0 for market in MARKETS}
 
     def has_passed(self, moment_s):
-        """Whether each shard has committed a decision on an impression sent after this time."""
+        """Whether each shard has committed a decision on an impression sent after this time.
+
+        The campaigns count as one more, so that each of their edits shows in some decision.
+        """
         while True:
             messages = self._consumer.consume(_WATCH_BATCH, 0)
-            for shard, last in {m.partition(): m for m in messages if not m.error()}.items():
+            decisions = [message for message in messages if not message.error()]
+            lasts = {decision.partition(): decision for decision in decisions}
+            if last := next((d for d in reversed(decisions) if _OF_CAMPAIGNS in d.value()), None):
+                lasts[CAMPAIGNS] = last
+            for shard, last in lasts.items():
                 time_ms = int(dict(last.headers())["time_ms"])
-                self._newest_ms[shard] = max(self._newest_ms[shard], time_ms)
+                self._newest_ms[shard] = max(self._newest_ms.get(shard, 0), time_ms)
             if len(messages) < _WATCH_BATCH:
                 return min(self._newest_ms.values()) > moment_s * 1000
 
@@ -85,6 +94,7 @@ class Stage:
     ):
         self.site = Site(broker, folder, partitions)
         self.traps = Traps(folder / "traps")
+        self.bookkeeper = Bookkeeper(self.site, folder, self.traps)
         self.markets = list(RELEASED_MARKETS if release else markets)
         self.load = Load(self.site, self.markets, seed, impressions_per_s)
         self.workers = {}  # each one's host
@@ -205,6 +215,7 @@ class Stage:
             self.site,
             log_files=sorted(self._folder.glob("worker-*.log")),
             sink_files=sorted(self._folder.glob("worker-*.sink")),
+            journals={CAMPAIGNS.name: self.bookkeeper.journal},
         )
 
     def _is_idle(self):

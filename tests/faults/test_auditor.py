@@ -2,15 +2,19 @@
 
 import random
 from copy import copy
+from decimal import Decimal
 
 import pytest
 from msgspec.structs import replace
 
 from stream_matcher.market.impressions import NO_PERIOD
+from stream_matcher.market.limits import TOTALS
 from stream_matcher.matching.allocator import Allocator
+from stream_matcher.matching.state.adjustments import Spend
 from tests.deciding import decide
 from tests.faults import campaigns
 from tests.faults.auditor import CHECKS, audit
+from tests.faults.bookkeeper import Adjustment, Place, Reading
 from tests.faults.evidence import Evidence, Impression, Origin
 from tests.faults.markets import TYPES, MarketKind
 
@@ -18,6 +22,7 @@ NEWS = MarketKind("news", ("greedy",), period_s=1)
 SALES = MarketKind("sales", ("greedy",), period_s=1, outcomes="feedback")
 CAMPAIGNS = campaigns.Campaigns()
 PERIOD, SWITCH = 300, 450  # in impressions
+CREDIT, EDIT = 200, 250  # the same, in the market of campaigns
 
 
 def faithful(market, *, carry_over=True):
@@ -29,6 +34,7 @@ def faithful(market, *, carry_over=True):
         if number in (0, SWITCH):
             plan = market.plan(PERIOD, edition=int(number > 0))
             evidence.plans[plan.hash] = plan
+            evidence.published.append(plan.hash)
             old, allocator = allocator, Allocator(plan, feedback=True)
             if old:
                 old.engine.ledger.matches[:] *= carry_over
@@ -44,18 +50,43 @@ def faithful(market, *, carry_over=True):
     return evidence
 
 
-def faithful_to_a_sheet():
-    """One period, whose last impression is a retry."""
-    plan = CAMPAIGNS.plan(PERIOD // campaigns.PERIOD_S, edition=0)
-    evidence, rng = Evidence(plans={plan.hash: plan}), random.Random(0)
-    allocator, time_ms = Allocator(plan), campaigns.START_S * 1000
+def faithful_to_a_sheet(credits=(CREDIT,), carry_over=True):
+    """One period with a credit and an edit, whose last impression is a retry."""
+    evidence, rng, allocator = Evidence(), random.Random(0), None
+    start_ms = campaigns.START_S * 1000
     for offset, number in enumerate([*range(PERIOD), 0]):
+        if offset in (0, EDIT):
+            edition = 0 if offset == 0 else 3
+            plan = CAMPAIGNS.plan(PERIOD // campaigns.PERIOD_S, edition, now_s=campaigns.START_S)
+            evidence.plans[plan.hash] = plan
+            evidence.published.append(plan.hash)
+            old, allocator = allocator, Allocator(plan)
+            if old:
+                totals(old)[:] *= carry_over
+                allocator.continue_from(old)
+        if offset in credits:
+            allocator.adjust(str(offset), {"long": Spend(None, 0, may_lower=True)})
         name, kind = f"i{number}", "/".join(map(rng.choice, campaigns.ATTRIBUTES.values()))
+        time_ms = start_ms + number
         evidence.impressions.append(
             Impression(CAMPAIGNS.name, kind, name, time_ms, NO_PERIOD, 0, offset)
         )
         evidence.decisions += decide(allocator, [name], [kind], time_ms, NO_PERIOD, now_ms=0)
+    spent = {}
+    for name, matches, units in zip(
+        plan.market.advertisers, *totals(allocator).tolist(), strict=True
+    ):
+        spent |= {("total_capacity", name): matches, ("total_budget", name): Decimal(units) / 10**7}
+    evidence.journal += [
+        Adjustment({"long": {"budget": 0}}, True, Place(start_ms, CREDIT), start_ms + CREDIT),
+        Reading(Place(start_ms, PERIOD), spent),
+    ]
     return evidence
+
+
+def totals(allocator):
+    ledger = allocator.engine.ledger
+    return ledger.by_limit(ledger.used)[TOTALS]
 
 
 def change_first(records, having, **changes):
@@ -79,6 +110,19 @@ def overspend_in_settlements(evidence):
 
 def forget_the_spend_at_a_switch(evidence):
     evidence.decisions = faithful(NEWS, carry_over=False).decisions
+
+
+def with_a_defect(**defect):
+    def forge(evidence):
+        vars(evidence).update(vars(faithful_to_a_sheet(**defect)))
+
+    return forge
+
+
+forget_the_totals_at_an_edit = with_a_defect(carry_over=False)
+credit_twice = with_a_defect(credits=(CREDIT, EDIT + 1))
+lose_the_credit = with_a_defect(credits=())
+move_the_credit = with_a_defect(credits=(CREDIT - 150,))
 
 
 def overspend_money_by_one(evidence):
@@ -108,8 +152,19 @@ FORGERIES = {
         CAMPAIGNS: [
             overspend_money_by_one,
             match_before_the_flight,
+            forget_the_totals_at_an_edit,
+            credit_twice,
             lambda e: change_first(e.decisions, {"advertiser": "short"}, type="US/tv"),
             lambda e: change_first(e.decisions, {"advertiser": "short"}, value=0.011),
+        ]
+    },
+    "no_spend_forgotten": {
+        CAMPAIGNS: [forget_the_totals_at_an_edit, credit_twice, lose_the_credit, move_the_credit]
+    },
+    "adjustments_in_turn": {
+        CAMPAIGNS: [
+            lambda e: e.journal.reverse(),
+            lambda e: setattr(e.journal[0], "sent_ms", e.impressions[CREDIT - 2].time),
         ]
     },
     "retries_are_duplicates": {
@@ -163,7 +218,7 @@ FORGERIES = {
     "only_published_plans": {
         NEWS: [
             go_back_to_the_old_plan,
-            lambda e: e.plans.pop(e.decisions[-1].plan),
+            lambda e: e.published.pop(),
             lambda e: change_first(e.decisions, {"position": 7}, plan=None),
         ]
     },
@@ -172,7 +227,8 @@ FORGERIES = {
             lambda e: change_first(e.decisions, {"status": "matched"}, advertiser="another"),
             lambda e: change_first(e.decisions, {"status": "matched"}, value=0.5),
             forget_the_spend_at_a_switch,
-        ]
+        ],
+        CAMPAIGNS: [forget_the_totals_at_an_edit, credit_twice, lose_the_credit, move_the_credit],
     },
     "sinks_saw_only_what_is_committed": {
         NEWS: [

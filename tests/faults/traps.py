@@ -7,6 +7,8 @@ from pathlib import Path
 COMMIT_STEPS = ("decided", "enlisted", "half-written", "written", "committing", "committed")
 SNAPSHOT_STEPS = ("snapshot-written", "snapshot-committed", "changelog-trimmed", "routed-trimmed")
 ROUTER_STEPS = ("packed", "half-routed", "routed")
+ADJUSTMENT_STEPS = ("adjustment-applied", "adjustment-committed")  # in a worker
+ADJUST_COMMAND_STEPS = ("adjustment-made", "adjustment-sent")
 PLANNER_STEPS = ("enlisted", "half-written", "written", "announced", "committed")
 
 
@@ -44,6 +46,16 @@ class Traps:
     def reach(self, step):
         if self.take(step):
             self.spring()
+
+    def leave_note(self, name, content):
+        """Bytes for the process that sets the traps. They replace any that it has not taken."""
+        (self.folder / f"{name}.note").write_bytes(content)
+
+    def take_note(self, name):
+        note = self.folder / f"{name}.note"
+        content = note.read_bytes() if note.exists() else None
+        note.unlink(missing_ok=True)
+        return content
 
     @property
     def _taken(self):
