@@ -14,6 +14,7 @@ from stream_matcher.cli.output import (
     print_table,
     progress_bar,
     say,
+    say_how_many_more,
 )
 from stream_matcher.errors import InputError, ServiceError
 from stream_matcher.options.broker import broker_options
@@ -114,8 +115,7 @@ def _print_advertisers(advertisers: list[dict[str, Any]]) -> None:
     }
     shown = {title: cells for title, cells in columns.items() if any(cells)}
     print_table(list(shown), zip(*shown.values(), strict=True))
-    if len(largest) > len(rows):
-        say(f"and {len(largest) - len(rows):,} more, which --json lists")
+    say_how_many_more(len(largest))
 
 
 def _percent(pace: float) -> str:
@@ -129,10 +129,9 @@ def _print_causes(advertisers: list[dict[str, Any]]) -> None:
         f"{row['advertiser']} is {'stopped' if row['pace'] is None else 'behind'}: {row['detail']}."
         for row in behind[:MAX_PRINTED_ADVERTISERS]
     ]
-    if len(behind) > len(lines):
-        lines.append(f"and {len(behind) - len(lines):,} more, which --json lists")
     if lines:
         say("", *lines)
+    say_how_many_more(len(behind))
 
 
 @click.command("record")

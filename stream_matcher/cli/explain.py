@@ -2,7 +2,7 @@
 
 import click
 
-from stream_matcher.cli.output import print_json, say
+from stream_matcher.cli.output import print_json, say, say_how_many_more
 from stream_matcher.options.broker import broker_options
 from stream_matcher.options.common import json_option, setting
 from stream_matcher.service.connection import Connection
@@ -46,5 +46,4 @@ def command(fields: dict[str, str], market: str, as_json: bool, connection: Conn
         f"Nobody would get it: {found.reason}." if found.reason else f"{found.winner} would get it."
     )
     say("", *(f"{name} ({word}): {detail}." for name, (word, detail) in verdicts[:_MAX_PRINTED]))
-    if len(verdicts) > _MAX_PRINTED:
-        say(f"and {len(verdicts) - _MAX_PRINTED:,} more, which --json lists")
+    say_how_many_more(len(verdicts), _MAX_PRINTED)

@@ -96,10 +96,10 @@ def print_deliveries(
     say_how_many_more(len(order))
 
 
-def say_how_many_more(advertisers: int) -> None:
+def say_how_many_more(advertisers: int, printed: int = MAX_PRINTED_ADVERTISERS) -> None:
     """After a list of them that was cut to what is printed."""
-    if advertisers > MAX_PRINTED_ADVERTISERS:
-        say(f"and {advertisers - MAX_PRINTED_ADVERTISERS:,} more, which --json lists")
+    if advertisers > printed:
+        say(f"and {advertisers - printed:,} more, which --json lists")
 
 
 @contextmanager

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_matcher.evaluation.delivery import as_amounts
+from stream_matcher.market.amounts import UNITS, limit_amounts
 from stream_matcher.market.limits import (
     BUDGET,
     CAPACITY,
@@ -83,7 +83,7 @@ def why_behind(engine: Engine, now_ms: int) -> dict[int, Cause]:
     behind = np.flatnonzero(pace(engine) < 1).tolist()
     if not behind or engine.period_start_ms is None:
         return causes
-    needed = as_amounts(market.limits.totals) / calendar.length  # in each period
+    needed = limit_amounts(market.limits.totals) / calendar.length  # in each period
 
     def of_need(amounts: Floats) -> Floats:
         return np.asarray((amounts / needed.clip(1e-12)).max(axis=0))
@@ -96,7 +96,7 @@ def why_behind(engine: Engine, now_ms: int) -> dict[int, Cause]:
     in_reach = np.maximum(
         forecast * (fitted[0] + _PRIOR_MATCHES) / (expected + _PRIOR_MATCHES), fitted
     )
-    won = as_amounts(taken(ledger)[EACH_PERIOD])
+    won = taken(ledger)[EACH_PERIOD] / UNITS
     won[0] = ledger.matches
     wins_all = (won[1] >= ENOUGH * fitted[1]) & ((won[0] > 0) | (expected >= _PRIOR_MATCHES))
     allowed, could_get = of_need(_most_in_a_period(market, forecast)), of_need(in_reach)
@@ -127,7 +127,7 @@ def _share_gone(market: Market, engine: Engine, now_ms: int) -> float:
 
 def _most_in_a_period(market: Market, forecast: Floats) -> Floats:
     """The matches and the value that the limits allow, at each advertiser's mean price."""
-    capacity, budget = as_amounts(market.limits.full[EACH_PERIOD])
+    capacity, budget = limit_amounts(market.limits.full[EACH_PERIOD])
     count, value = forecast
     price = np.divide(value, count, out=market.highest_weight.copy(), where=count > 0).clip(1e-12)
     matches = np.minimum(capacity, budget / price)

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_matcher.limits import MAX_CAPACITY
+from stream_matcher.market.amounts import limit_amounts
 from stream_matcher.market.calendar import Calendar
-from stream_matcher.market.limits import EACH_PERIOD, KINDS, NO_END_MS, NO_START_MS, UNLIMITED
+from stream_matcher.market.limits import EACH_PERIOD, KINDS, NO_END_MS, NO_START_MS
 from stream_matcher.market.model import Market
-from stream_matcher.market.money import UNITS_PER_CURRENCY
 from stream_matcher.numerics.arrays import Floats, Ints
 from stream_matcher.tables.text import amount
 from stream_matcher.times.grammar import format_time
@@ -66,23 +65,17 @@ def allowed_in(market: Market, periods: Sequence[range], before: Floats | float 
     """
     calendar = Calendar(market)
     count = np.sum([calendar.periods_active(run) for run in periods], axis=0)
-    each = as_amounts(market.limits.full[EACH_PERIOD])
+    each = limit_amounts(market.limits.full[EACH_PERIOD])
     in_all = np.multiply(each, count, out=np.zeros(each.shape), where=count > 0)
-    totals = as_amounts(calendar.paced_totals(periods[-1][-1]))
+    totals = limit_amounts(calendar.paced_totals(periods[-1][-1]))
     return np.asarray(np.minimum(before + in_all, totals))
-
-
-def as_amounts(limits: Ints) -> Floats:
-    """A row of matches and one of money, as numbers that users know. No limit is infinite."""
-    is_limit = limits < np.array([[MAX_CAPACITY], [UNLIMITED]])
-    return np.where(is_limit, limits / np.array([[1], [UNITS_PER_CURRENCY]]), np.inf)
 
 
 def limit_rows(market: Market) -> Iterator[Row]:
     """Each advertiser's limits as the sheet has them, with None for those that it lacks."""
     zone, each = market.settings.timezone, market.limits.full[EACH_PERIOD]
     flights = zip(market.limits.start_ms.tolist(), market.limits.end_ms.tolist(), strict=True)
-    limits = np.vstack([as_amounts(each), as_amounts(market.limits.totals)]).T.tolist()
+    limits = np.vstack([limit_amounts(each), limit_amounts(market.limits.totals)]).T.tolist()
     for advertiser, own, (start_ms, end_ms) in zip(
         market.advertisers, limits, flights, strict=True
     ):

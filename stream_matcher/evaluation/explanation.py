@@ -106,7 +106,7 @@ class _Contest:
         return (
             self._out_of_flight(index)
             or self._room.obstacle(index, cost, int(graph.hold[edge]))
-            or self._policy_s_choice(edge)
+            or self._why_policy_chose_otherwise(edge)
         )
 
     def _misfit(self, index: int) -> str:
@@ -151,7 +151,7 @@ class _Contest:
                 return Cause("not_started", "its flight starts with the next period")
         return None
 
-    def _policy_s_choice(self, edge: int) -> Cause:
+    def _why_policy_chose_otherwise(self, edge: int) -> Cause:
         policy, gain, score = self._engine.plan.policy, self._graph.gain[edge], self._score(edge)
         if isinstance(self._rule, price.PriceRule) and score is not None and score <= 0:
             return Cause(

@@ -10,10 +10,10 @@ import numpy as np
 from stream_matcher.evaluation.causes import ENOUGH, OUTBID, TRAFFIC
 from stream_matcher.evaluation.delivery import Delivery, allowed_in
 from stream_matcher.evaluation.optimum import Hindsight
+from stream_matcher.market.amounts import spend_amounts
 from stream_matcher.market.calendar import Calendar
-from stream_matcher.market.limits import UNKNOWN_SPEND, UNLIMITED
+from stream_matcher.market.limits import UNLIMITED
 from stream_matcher.market.model import Market
-from stream_matcher.market.money import UNITS_PER_CURRENCY
 from stream_matcher.matching.plan.model import Plan
 from stream_matcher.matching.progress import reach
 from stream_matcher.matching.rules.greedy import GreedyRule
@@ -73,10 +73,9 @@ def expect_delivery(plan: Plan) -> Expectation:
     """A flight whose spend is unknown is allowed nothing."""
     market, calendar, stages = plan.market, Calendar(plan.market), cut_into_stages(plan.market)
     rehearsal = _rehearsal(plan, stages)
-    spent = np.where(market.limits.totals == UNLIMITED, 0, calendar.outset.spent)
-    is_known = spent < UNKNOWN_SPEND
-    before = np.where(is_known, spent, 0) / np.array([[1], [UNITS_PER_CURRENCY]])
-    allowed = np.where(is_known, allowed_in(market, rehearsal.spans, before), 0)
+    spent = np.where(market.limits.totals == UNLIMITED, 0, spend_amounts(calendar.outset.spent))
+    before = np.nan_to_num(spent)
+    allowed = np.where(np.isnan(spent), 0, allowed_in(market, rehearsal.spans, before))
     active = np.sum(list(map(calendar.periods_active, rehearsal.spans)), axis=0)
     in_reach = reach(market, market.rate) * active
     delivery = Delivery(rehearse(plan, stages), allowed, before)

@@ -7,10 +7,10 @@ import numpy as np
 
 from stream_matcher.evaluation.changes import Change, Kind, SheetPair
 from stream_matcher.evaluation.outlook import Expectation, expect_delivery
+from stream_matcher.market.amounts import spend_amounts
 from stream_matcher.market.calendar import Calendar
-from stream_matcher.market.limits import NO_END_MS, NO_START_MS, TOTALS, UNKNOWN_SPEND, Outset
+from stream_matcher.market.limits import NO_END_MS, NO_START_MS, UNKNOWN_SPEND, Outset
 from stream_matcher.market.model import Market
-from stream_matcher.market.money import UNITS_PER_CURRENCY
 from stream_matcher.matching.allocator import Allocator
 from stream_matcher.matching.carry_over import Handover
 from stream_matcher.matching.plan.model import Plan
@@ -55,10 +55,10 @@ class Revision:
         live = status_quo.live
         self._open_ms = live.engine.period_start_ms if live else None
         self.now_ms = max(status_quo.now_ms, self._open_ms or 0)
-        self._heir, self._handover = None, Handover()
+        self._switched, self._handover = None, Handover()
         if live and not _is_plainly_the_same(live.plan.market, market):
-            self._heir = Allocator(Plan(self.market, "greedy", 0, GreedyRule(), 0.0))
-            self._handover = self._heir.continue_from(live, self.now_ms)
+            self._switched = Allocator(Plan(self.market, "greedy", 0, GreedyRule(), 0.0))
+            self._handover = self._switched.continue_from(live, self.now_ms)
 
     @property
     def warnings(self) -> list[str]:
@@ -71,7 +71,7 @@ class Revision:
     @cached_property
     def spent(self) -> Floats:
         """Each flight's matches and value so far. NaN where that is unknown, or not counted."""
-        return _as_amounts(self._spent, self.market)
+        return _counted_amounts(self._spent, self.market)
 
     @cached_property
     def sheets(self) -> SheetPair | None:
@@ -86,7 +86,7 @@ class Revision:
         if live is None or sheets is None:
             return [Change(name, "added", 0.0) for name in names if self.status_quo.is_known]
         old, renamed = live.plan.market, self._handover.renamed
-        old_spent = _as_amounts(_spent_in(live), old)[1]
+        old_spent = _counted_amounts(_spent_in(live), old)[1]
         changes = [
             Change(old.advertisers[index], "removed", _or_none(old_spent[index]))
             for index in sheets.removed.tolist()
@@ -107,8 +107,12 @@ class Revision:
         """That of the open period or of a later one, if nothing more is spent until then."""
         calendar = Calendar(self.market)
         period = calendar.number(time_ms)
-        if self._heir and self._open_ms is not None and calendar.number(self._open_ms) == period:
-            return Outset(period, self._heir.spent_before_period())
+        if (
+            self._switched
+            and self._open_ms is not None
+            and calendar.number(self._open_ms) == period
+        ):
+            return Outset(period, self._switched.engine.spent_before_period())
         return Outset(period, self._spent)
 
     def from_today(self, plan: Plan) -> Plan:
@@ -122,14 +126,14 @@ class Revision:
         if not self.market.limits.has_flight.any():
             return expect_delivery(plan)
         before = self.outset_at(self.now_ms).spent
-        today = _as_amounts((self._spent - before).clip(0), self.market)
+        today = _counted_amounts((self._spent - before).clip(0), self.market)
         today *= self.market.limits.end_ms != NO_END_MS
         return expect_delivery(self.from_today(plan)).after(today, self.has_ended)
 
     @cached_property
     def _spent(self) -> Ints:
-        if self._heir:
-            return _spent_in(self._heir)
+        if self._switched:
+            return _spent_in(self._switched)
         shape = self.market.limits.totals.shape
         return np.full(shape, 0 if self.status_quo.is_known else UNKNOWN_SPEND)
 
@@ -143,12 +147,12 @@ def _spent_in(allocator: Allocator) -> Ints:
     limits, ledger = allocator.plan.market.limits, allocator.engine.ledger
     if limits.is_plain:
         return np.zeros_like(limits.totals)
-    return np.minimum(ledger.by_limit(ledger.used)[TOTALS], UNKNOWN_SPEND)
+    return np.minimum(ledger.total_spent, UNKNOWN_SPEND)
 
 
-def _as_amounts(spent: Ints, market: Market) -> Floats:
-    is_unknown = (spent >= UNKNOWN_SPEND) | market.limits.is_plain
-    return np.where(is_unknown, np.nan, spent / np.array([[1], [UNITS_PER_CURRENCY]]))
+def _counted_amounts(spent: Ints, market: Market) -> Floats:
+    """A plain market counts no totals."""
+    return np.where(market.limits.is_plain, np.nan, spend_amounts(spent))
 
 
 def _or_none(amount: float) -> float | None:

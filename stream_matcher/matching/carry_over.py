@@ -29,7 +29,6 @@ from stream_matcher.market.money import cost_in_units
 from stream_matcher.matching.loop.engine import Engine
 from stream_matcher.matching.renames import digest_rows, find_renames
 from stream_matcher.matching.state.accounts import Account, Accounts, Departed
-from stream_matcher.matching.state.ledger import SERIAL
 from stream_matcher.matching.state.offers import Offer
 from stream_matcher.numerics.arrays import Ints
 from stream_matcher.times.grammar import DAY_MS
@@ -60,17 +59,19 @@ def carry_spend(old: Engine, new: Engine, now_ms: int = 0) -> Handover:
 class _CarryOver:
     def __init__(self, old: Engine, new: Engine) -> None:
         self._old, self._new = old, new
-        self._was, self._market = old.plan.market, new.plan.market
-        self._serial, self._now_ms = int(old.ledger.clock[SERIAL]), old.period_start_ms or 0
-        self._used = new.ledger.by_limit(new.ledger.used)
+        self._old_market, self._market = old.plan.market, new.plan.market
+        self._serial, self._now_ms = old.serial, old.period_start_ms or 0
+        self._spent = new.ledger.spent
         self._accounts: defaultdict[str, list[Account]] = defaultdict(list)
         self._taken: set[tuple[str, int | None]] = set()  # flights that went into the new ledger
         self._handover = Handover()
         # Names seldom change, and looking them all up would hold back a large market's decisions.
         names = self._market.advertisers
         self._old_index = np.arange(len(names))
-        if names != self._was.advertisers:
-            self._old_index = np.array([self._was.advertiser_index.get(n, -1) for n in names])
+        if names != self._old_market.advertisers:
+            self._old_index = np.array(
+                [self._old_market.advertiser_index.get(n, -1) for n in names]
+            )
         comers = (names[index] for index in np.flatnonzero(self._old_index < 0).tolist())
         # An id that `adjust` has set is never a rename.
         self._newcomers = [name for name in comers if name not in old.state.adjustments.waiting]
@@ -98,10 +99,10 @@ class _CarryOver:
 
     def _carry_arrivals(self) -> None:
         ledger, was = self._new.ledger, self._old.ledger
-        if self._market.types == self._was.types:
+        if self._market.types == self._old_market.types:
             ledger.arrived[:] = was.arrived
         else:
-            for name, count in _by_name(self._was.types, was.arrived).items():
+            for name, count in _by_name(self._old_market.types, was.arrived).items():
                 if (index := self._market.find_type(name)) is not None:
                     ledger.arrived[index] += count
         shared = min(len(ledger.value), len(was.value))
@@ -111,26 +112,25 @@ class _CarryOver:
         """Fill in the period's matches. Returns those that found no place."""
         matches, departed = self._new.ledger.matches, self._old.state.departed
         spent = dict(departed.spent) if departed.serial == self._serial else {}
-        if self._market.advertisers == self._was.advertisers:
+        if self._market.advertisers == self._old_market.advertisers:
             matches[:] = self._old.ledger.matches
             return spent
-        spent |= _by_name(self._was.advertisers, self._old.ledger.matches)
+        spent |= _by_name(self._old_market.advertisers, self._old.ledger.matches)
         for name in spent.keys() & self._market.advertiser_index.keys():
             matches[self._market.advertiser_index[name]] = spent.pop(name)
         return spent
 
     def _copy_unchanged_rows(self) -> tuple[dict[str, int], list[int]]:
         """Returns the others: those of the old plan by id, and those of the new, as indices."""
-        was, limits, old_index = self._was.limits, self._market.limits, self._old_index
+        was, limits, old_index = self._old_market.limits, self._market.limits, self._old_index
         is_same = (old_index >= 0) & (was.is_plain == limits.is_plain)
         is_same &= was.start_ms[old_index] == limits.start_ms
         is_same &= was.end_ms[old_index] == limits.end_ms
         if is_same.any():
-            old_used = self._old.ledger.by_limit(self._old.ledger.used)
-            self._used[:, is_same] = old_used[:, old_index[is_same]]
+            self._spent[:, is_same] = self._old.ledger.spent[:, old_index[is_same]]
         is_closing = np.ones(len(was.start_ms), bool)
         is_closing[old_index[is_same]] = False
-        closing = {self._was.advertisers[n]: n for n in np.flatnonzero(is_closing).tolist()}
+        closing = {self._old_market.advertisers[n]: n for n in np.flatnonzero(is_closing).tolist()}
         return closing, np.flatnonzero(~is_same).tolist()
 
     def _close_accounts(self, closing: dict[str, int]) -> None:
@@ -138,8 +138,10 @@ class _CarryOver:
         for name, kept in self._old.state.accounts.by_advertiser.items():
             copies = (replace(a) if a.serial == self._serial else _past(a) for a in kept)
             self._accounts[name] = list(filter(self._is_worth_keeping, copies))
-        limits, used = self._was.limits, self._old.ledger.by_limit(self._old.ledger.used)
-        rows = digest_rows(self._was, closing if self._newcomers or not limits.is_plain else ())
+        limits, used = self._old_market.limits, self._old.ledger.spent
+        rows = digest_rows(
+            self._old_market, closing if self._newcomers or not limits.is_plain else ()
+        )
         for name, index in closing.items():
             spent = [0] * len(KINDS) if limits.is_plain else used[:, index].tolist()
             start_ms, end_ms = limits.dates(index)
@@ -204,7 +206,7 @@ class _CarryOver:
                 spent = [(UNKNOWN_SPEND, UNKNOWN_SPEND)]
             elif any(each.is_flight for each in own):
                 self._note_renewal(name, own[-1], now_ms)
-        for kind, amounts in zip(self._used[TOTALS], zip(*spent, strict=True), strict=False):
+        for kind, amounts in zip(self._spent[TOTALS], zip(*spent, strict=True), strict=False):
             kind[index] = min(sum(amounts), UNKNOWN_SPEND)
         self._taken.update((name, each.start_ms) for each in taken)
         self._accounts[name] = kept
@@ -214,9 +216,9 @@ class _CarryOver:
         money = sum(each.money for each in own)
         if (unpriced := int(self._new.ledger.matches[index]) - sum(a.matches for a in own)) > 0:
             was = self._old_index[index]
-            market, place = (self._was, was) if was >= 0 else (self._market, index)
+            market, place = (self._old_market, was) if was >= 0 else (self._market, index)
             money += unpriced * int(cost_in_units(market.highest_weight[place]))
-        self._used[BUDGET, index] = min(money, UNKNOWN_SPEND)
+        self._spent[BUDGET, index] = min(money, UNKNOWN_SPEND)
 
     def _note_renewal(self, name: str, latest: Account, now_ms: int) -> None:
         self._handover.renewed.append(name)
@@ -228,7 +230,7 @@ class _CarryOver:
 
     def _flight_of(self, closing: dict[str, int], offer: Offer, advertiser: str) -> int | None:
         """Its `flight_ms` from now on, when it belongs to that id."""
-        start_ms, limits = offer.flight_ms, self._was.limits
+        start_ms, limits = offer.flight_ms, self._old_market.limits
         if start_ms is None and not limits.is_plain and offer.advertiser in closing:
             start_ms, _ = limits.dates(closing[offer.advertiser])
         return None if (advertiser, start_ms) in self._taken else start_ms

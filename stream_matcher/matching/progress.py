@@ -33,8 +33,14 @@ def reach(market: Market, arrivals: Floats | Ints) -> Floats:
 
 def has_unknown_spend(market: Market, ledger: Ledger) -> Flags:
     """Whose spend toward a total that it has was lost, and is not yet adjusted."""
-    spent, totals = ledger.by_limit(ledger.used)[TOTALS], market.limits.table[TOTALS]
+    spent, totals = ledger.total_spent, market.limits.table[TOTALS]
     return np.asarray(((spent >= UNKNOWN_SPEND) & (totals < UNLIMITED)).any(axis=0))
+
+
+def flight_spends(engine: Engine) -> dict[str, tuple[int, int]]:
+    """The matches and the money of each flight in the plan."""
+    spent = engine.ledger.total_spent.T.tolist()
+    return {name: tuple(spent[index]) for name, index in engine.plan.market.flights.items()}
 
 
 def largest_advertisers(market: Market) -> Ints:
@@ -57,7 +63,7 @@ def used_share(ledger: Ledger) -> Floats:
 
     A total counts as far as it may be spent by the period's end. Unknown spend gives NaN.
     """
-    used, allowance = ledger.by_limit(ledger.used), ledger.by_limit(ledger.allowance)
+    used, allowance = ledger.spent, ledger.by_limit(ledger.allowance)
     shares = np.divide(used, allowance, out=np.full(used.shape, np.nan), where=allowance > 0)
     is_unknown = used >= UNKNOWN_SPEND
     shares[is_unknown] = np.where(allowance[is_unknown] < UNLIMITED, np.nan, 0.0)
@@ -81,7 +87,7 @@ def taken_share(market: Market, ledger: Ledger) -> float | None:
     is_limited = (matches < MAX_CAPACITY / 2) | (money < UNLIMITED / 4)
     is_limited &= ~has_unknown_spend(market, ledger)
     left = np.minimum(matches * dearest, money)[is_limited].sum()
-    spent = ledger.by_limit(ledger.used)[BUDGET, is_limited].sum(dtype=float)
+    spent = ledger.spent[BUDGET, is_limited].sum(dtype=float)
     return float(spent / (spent + left)) if spent + left else None
 
 
@@ -96,7 +102,7 @@ def pace(engine: Engine) -> Floats:
     if start_ms is None or not market.limits.has_total.any():
         return np.full(len(ledger.matches), np.nan)
     period, totals = engine.calendar.number(start_ms), market.limits.totals
-    spent, allowance = (ledger.by_limit(each)[TOTALS] for each in (ledger.used, ledger.allowance))
+    spent, allowance = ledger.total_spent, ledger.by_limit(ledger.allowance)[TOTALS]
     due = engine.calendar.due(period - 1)
     is_short = (spent < due) & (spent + market.one_match <= due)  # by a whole match
     scheduled = np.where(is_short, due, np.minimum(spent, allowance))

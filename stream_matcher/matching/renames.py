@@ -12,7 +12,7 @@ from stream_matcher.market.model import Market
 from stream_matcher.matching.state.accounts import Account
 from stream_matcher.times.grammar import format_time
 
-Accounts = Mapping[str, Sequence[Account]]
+AccountsById = Mapping[str, Sequence[Account]]
 
 _WITHOUT_OFFSET = slice(len("2026-01-01T00:00:00"))
 
@@ -20,7 +20,7 @@ _WITHOUT_OFFSET = slice(len("2026-01-01T00:00:00"))
 def find_renames(
     market: Market,
     newcomers: Collection[str],
-    accounts: Accounts,
+    accounts: AccountsById,
     departed: Mapping[str, int],
     now_ms: int,
 ) -> dict[str, str]:
@@ -100,7 +100,7 @@ def _rules(market: Market, advertisers: list[int]) -> Iterator[tuple[int, object
     )
 
 
-def _heirs(name: str, accounts: Accounts) -> list[str]:
+def _heirs(name: str, accounts: AccountsById) -> list[str]:
     """The id that it was renamed to, the one that this was renamed to, and so on."""
     line = [name]
     while heirs := [a.heir for a in accounts.get(line[-1], ()) if a.heir and a.heir not in line]:

@@ -7,11 +7,11 @@ from typing import Self
 
 import numpy as np
 
+from stream_matcher.market.amounts import UNITS
 from stream_matcher.market.calendar import Calendar
 from stream_matcher.market.impressions import Impressions
 from stream_matcher.market.limits import TOTALS
 from stream_matcher.market.model import Market, Settings
-from stream_matcher.market.money import UNITS_PER_CURRENCY
 from stream_matcher.matching.loop.engine import Decided, Engine
 from stream_matcher.matching.plan.model import Plan
 from stream_matcher.matching.state.ledger import reset_room
@@ -37,7 +37,7 @@ class Player:
         self._engines = list(map(Engine, plans))
         if market.outset and not market.limits.is_plain:
             for ledger in (engine.ledger for engine in self._engines):
-                ledger.by_limit(ledger.used)[TOTALS] = market.outset.spent
+                ledger.total_spent[:] = market.outset.spent
                 reset_room(ledger)
         self.delivered: Floats = np.zeros((len(self._engines), 2, len(market.advertisers)))
 
@@ -72,8 +72,8 @@ def _charge_repeats(engine: Engine, delivered: Floats, periods: range) -> Floats
     ledger, calendar = engine.ledger, engine.calendar
     if engine.plan.market.limits.is_plain:
         return np.full(len(ledger.matches), len(periods) - 1.0)
-    used, room = ledger.by_limit(ledger.used)[TOTALS], ledger.by_limit(ledger.room)[TOTALS]
-    spent = delivered * np.array([[1], [UNITS_PER_CURRENCY]])
+    used, room = ledger.total_spent, ledger.by_limit(ledger.room)[TOTALS]
+    spent = delivered * UNITS
     left = calendar.paced_totals(periods[-1]) - used
     fits = np.divide(left, spent, out=np.full(spent.shape, np.inf), where=spent > 0)
     repeats: Floats = fits.min(axis=0).clip(0, calendar.periods_active(periods[1:]))

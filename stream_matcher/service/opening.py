@@ -34,6 +34,7 @@ Result = TypeVar("Result")
 Work = Callable[[Cluster], Awaitable[Result]]
 
 _RETRY_PAUSE_S = 0.1
+_PATIENCE_S = 8
 _ONE_PARTITION = (topics.GUIDANCE, topics.DEAD_LETTERS, topics.REPLAY_MATCHES)
 _PARTITIONS_IN_SMALL_CLUSTER, _PARTITIONS_IN_LARGE_CLUSTER = 6, 12
 
@@ -46,7 +47,9 @@ def open_cluster(connection: Connection) -> Cluster:
     return Cluster(connection, map(connection.name, topics.ROLES))
 
 
-async def with_cluster(connection: Connection, work: Work[Result], patience_s: float = 8) -> Result:
+async def with_cluster(
+    connection: Connection, work: Work[Result], patience_s: float = _PATIENCE_S
+) -> Result:
     """Create the missing topics, then do work that is safe to repeat, trying for a while."""
 
     async def attempt(cluster: Cluster) -> Result:
@@ -60,7 +63,7 @@ async def with_cluster(connection: Connection, work: Work[Result], patience_s: f
 async def wait_for_broker(
     connection: Connection,
     work: Work[Result],
-    patience_s: float,
+    patience_s: float = _PATIENCE_S,
     roles: tuple[str, ...] = topics.ROLES,
 ) -> Result:
     """Raises `ServiceError` at once if Kafka refuses, and after `patience_s` if it fails."""

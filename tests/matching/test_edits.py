@@ -257,7 +257,7 @@ def test_offers_follow_a_rename():
     live.publish(offers("ACME", budget=8))
     assert len(live.send(1)) == 3
     assert live.settle(waiting) == 5
-    assert live.allocator.spent_before_period().tolist() == [[0], [0]]
+    assert live.allocator.engine.spent_before_period().tolist() == [[0], [0]]
 
 
 def test_open_offers_neither_darken_a_flight_nor_enlarge_its_share_if_they_fail():

@@ -9,7 +9,7 @@ import numpy as np
 from stream_matcher.limits import MAX_PERIOD
 from stream_matcher.market.calendar import Calendar
 from stream_matcher.market.impressions import Impressions
-from stream_matcher.market.limits import TOTALS, UNLIMITED
+from stream_matcher.market.limits import CAPACITY, EACH_PERIOD, TOTALS, UNKNOWN_SPEND, UNLIMITED
 from stream_matcher.matching.loop import loop
 from stream_matcher.matching.loop.graph import TypeTable
 from stream_matcher.matching.plan.model import Plan, Stage
@@ -78,7 +78,7 @@ class Decided:
 
 
 class Engine:
-    """It answers in indices, and leaves names and open offers to an `Allocator`.
+    """It answers in indices, and leaves names and the settling of offers to an `Allocator`.
 
     It starts with the state of a market that has seen no impression.
     """
@@ -111,6 +111,11 @@ class Engine:
         self._flights_are_for: tuple[int, int] | None = None  # a window, and turning points passed
 
     @property
+    def serial(self) -> int:
+        """The number of periods begun so far."""
+        return int(self.ledger.clock[SERIAL])
+
+    @property
     def period_start_ms(self) -> int | None:
         """None unless the open period is a window of time."""
         clock = self.ledger.clock
@@ -128,12 +133,26 @@ class Engine:
             return np.zeros(allowance.shape[1], bool)
         return self.calendar.is_ahead(start_ms, allowance)
 
-    def pace(self, spent: Ints) -> None:
-        """Set the open period's allowance for flights that had spent this much before it."""
+    def spent_before_period(self) -> Ints:
+        """Toward the totals, in matches and in money. An earlier offer that is open counts too."""
+        market, ledger = self.plan.market, self.ledger
+        if market.limits.is_plain:
+            return np.zeros_like(market.limits.totals)
+        spent = taken(ledger)
+        spent[CAPACITY] = ledger.matches
+        for name, count in self.state.offers.counts(self.serial).items():
+            if name in market.advertiser_index:
+                spent[CAPACITY, market.advertiser_index[name]] += count
+        before = (spent[TOTALS] - spent[EACH_PERIOD]).clip(0)
+        return np.where(spent[TOTALS] >= UNKNOWN_SPEND, UNKNOWN_SPEND, before)
+
+    def pace(self) -> None:
+        """Set the open period's allowance by what the flights had spent before it."""
         ledger, start_ms = self.ledger, self.period_start_ms
         allowance = self.calendar.allowance(None)
         if start_ms is not None:
-            allowance = self.calendar.allowance_from(start_ms, int(ledger.clock[END_MS]), spent)
+            end_ms, spent = int(ledger.clock[END_MS]), self.spent_before_period()
+            allowance = self.calendar.allowance_from(start_ms, end_ms, spent)
         set_allowance(ledger, allowance.ravel()[: len(ledger.used)])
         self._flights_are_for = None
 
@@ -215,7 +234,7 @@ class Engine:
         for first, stop in pairwise([0, *cuts.tolist(), len(times_ms)]):
             start_ms, time_ms = int(starts_ms[first]), int(times_ms[first])
             end_ms = int(self.ledger.clock[END_MS])
-            opens_period = not self.ledger.clock[SERIAL] or 0 < abs(end_ms) <= time_ms
+            opens_period = not self.serial or 0 < abs(end_ms) <= time_ms
             charged_ms = max(start_ms, end_ms) if opens_period else self.period_start_ms or 0
             if opens_period or self._flights_are_for != (start_ms, passed[first]):
                 self._flights_are_for = None if opens_period else (start_ms, passed[first])

@@ -14,6 +14,7 @@ from stream_matcher.market.limits import (
     CAPACITY,
     TOTAL_BUDGET,
     TOTAL_CAPACITY,
+    TOTALS,
     UNKNOWN_SPEND,
     UNLIMITED,
 )
@@ -73,6 +74,16 @@ class Ledger(NamedTuple):
     def by_limit(self, cells: Ints) -> Ints:
         """A view with a row for each limit, and a column for each advertiser."""
         return cells.reshape(-1, len(self.matches))
+
+    @property
+    def spent(self) -> Ints:
+        """A view of `used`, by limit."""
+        return self.by_limit(self.used)
+
+    @property
+    def total_spent(self) -> Ints:
+        """A view of the flights' spend: a row of matches and one of money, or none if plain."""
+        return self.spent[TOTALS]
 
 
 class LedgerCells:

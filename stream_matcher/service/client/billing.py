@@ -1,6 +1,7 @@
 """Adds up a market's committed matches by advertiser and day, and finds what retention has cut."""
 
 import asyncio
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterator
 from dataclasses import dataclass
@@ -9,8 +10,6 @@ from decimal import Decimal
 from operator import attrgetter
 from typing import NamedTuple
 
-import msgspec
-
 from stream_matcher.errors import ServiceError
 from stream_matcher.market.events import Decision
 from stream_matcher.market.model import Settings
@@ -18,6 +17,7 @@ from stream_matcher.market.money import as_decimal
 from stream_matcher.service import layout, topics
 from stream_matcher.service.client.days import DailyBook, Stretch
 from stream_matcher.service.client.live import read_live_market
+from stream_matcher.service.client.tail import market_decisions
 from stream_matcher.service.clock import now_ms
 from stream_matcher.service.connection import Connection
 from stream_matcher.service.formats.kept_fields import TIME_HEADER
@@ -27,12 +27,9 @@ from stream_matcher.service.kafka.reader import Fetched, Reader
 from stream_matcher.service.opening import open_cluster, wait_for_broker
 
 _BATCH_BYTES = 1 << 20
-_PATIENCE_S = 8
 _MAX_FAILURES = 100  # in a row, of a broker that lists offsets but gives no records
 _WORTH_COMPILING = 200_000  # records in a partition
 _AHEAD_MS = 300_000  # how far an impression's time may lead the clock, by a worker's default
-
-_decode = msgspec.json.Decoder(Decision).decode
 
 Spans = dict[Partition, range]  # the offsets that each partition holds
 
@@ -100,12 +97,11 @@ class _Reading:
 
     async def read(self) -> date | None:
         """Fills the book. Returns the last day that may have lost records."""
-        matches, settlements = await wait_for_broker(self._connection, self._list, _PATIENCE_S)
+        matches, settlements = await wait_for_broker(self._connection, self._list)
         self._records = sum(map(len, (matches | settlements).values()))
         cut = await self._read_matches(matches)
-        return max(
-            filter(None, [cut, await self._read_settlements(settlements, cut)]), default=None
-        )
+        settlements_cut = await self._read_settlements(settlements, cut)
+        return max(filter(None, [cut, settlements_cut]), default=None)
 
     def pending_by_day(self) -> Counter[date]:
         at_ms = now_ms()
@@ -161,23 +157,15 @@ class _Reading:
                     self._pending.pop(_name_of(settlement), None)
             if span.start:
                 gone_until_ms = max(gone_until_ms, self._oldest_ms.get(partition, now_ms()))
-        lacking, offered_ms = (
-            self.book.unsettled - self.pending_by_day(),
-            self.book.first_offered_ms,
-        )
+        lacking = self.book.unsettled - self.pending_by_day()
+        offered_ms = self.book.first_offered_ms
         return max((day for day in lacking if offered_ms[day] <= gone_until_ms), default=None)
 
     def _own_records(self, fetched: Fetched, span: range) -> Iterator[tuple[int, Decision]]:
-        name = msgspec.json.encode(self._market)  # looking for it is faster than decoding
-        for row, value in enumerate(fetched.values):
-            if value and name in value and fetched.offsets[row] < span.stop:
-                try:
-                    decision = _decode(value)
-                except msgspec.DecodeError:
-                    continue  # somebody else's record
-                if decision.market == self._market:
-                    self.has_seen_market = True
-                    yield row, decision
+        rows = range(bisect_left(fetched.offsets, span.stop))
+        for record in market_decisions(fetched, self._market, rows):
+            self.has_seen_market = True
+            yield record
 
     async def _fetch(
         self, partition: Partition, span: range, *, with_headers: bool

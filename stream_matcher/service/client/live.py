@@ -1,18 +1,22 @@
 """The live markets, read from the changelog. It fences nobody and writes nothing."""
 
 import asyncio
+import logging
 
+from stream_matcher.errors import InputError
 from stream_matcher.market.events import REPLAY_PREFIX
+from stream_matcher.matching.allocator import Allocator
+from stream_matcher.matching.plan.file import decode_plan
 from stream_matcher.service import layout, topics
 from stream_matcher.service.connection import Connection
-from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster, Partition
+from stream_matcher.service.formats.guidance import read_chunks
+from stream_matcher.service.kafka.cluster import Cluster, Partition
 from stream_matcher.service.opening import wait_for_broker
 from stream_matcher.service.worker.shard.live_market import LiveMarket
-from stream_matcher.service.worker.shard.plans import read_allocator
-from stream_matcher.service.worker.shard.storage.changelog import SavedShard
+from stream_matcher.service.worker.shard.storage.changelog import SavedMarket, SavedShard
 from stream_matcher.service.worker.shard.storage.recovery import read_changelog
 
-_PATIENCE_S = 8
+log = logging.getLogger(__name__)
 
 
 def read_live_markets(connection: Connection, wanted: str | None = None) -> list[LiveMarket]:
@@ -29,13 +33,13 @@ def read_live_markets(connection: Connection, wanted: str | None = None) -> list
         if wanted is not None:
             partitions = [layout.market_partition(cluster, topics.CHANGELOG, wanted)]
         return [
-            LiveMarket(saved, await read_allocator(cluster, saved.publication))
+            await with_plan(cluster, saved)
             for partition in partitions
             for name, saved in (await read_shard(cluster, partition)).markets.items()
             if is_wanted(name)
         ]
 
-    return asyncio.run(wait_for_broker(connection, read, _PATIENCE_S))
+    return asyncio.run(wait_for_broker(connection, read))
 
 
 def read_live_market(connection: Connection, name: str) -> LiveMarket | None:
@@ -44,5 +48,16 @@ def read_live_market(connection: Connection, name: str) -> LiveMarket | None:
 
 async def read_shard(cluster: Cluster, changelog: Partition) -> SavedShard:
     """What the shard has committed. Its snapshots bound how much there is to read."""
-    first, end = [(await cluster.offsets([changelog], at))[changelog] for at in (EARLIEST, LATEST)]
-    return (await read_changelog(cluster, changelog, range(first, end), lambda: None)).saved
+    span = await cluster.span(changelog)
+    return (await read_changelog(cluster, changelog, span, lambda: None)).saved
+
+
+async def with_plan(cluster: Cluster, saved: SavedMarket) -> LiveMarket:
+    """One to look at, and not to decide by. It has no allocator if its plan cannot be read."""
+    publication = saved.publication
+    try:
+        plan = decode_plan(b"".join(await read_chunks(cluster, publication, "load")))
+    except InputError as error:
+        log.warning("plan %s of %r: %s", publication.plan_hash, publication.market, error)
+        return LiveMarket(saved, None)
+    return LiveMarket(saved, Allocator(plan))

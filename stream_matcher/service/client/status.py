@@ -1,18 +1,19 @@
 """Each live market's plan and spend, as rows."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import asdict
-from itertools import chain, repeat
 from typing import Any
+
+import numpy as np
 
 from stream_matcher.errors import ServiceError
 from stream_matcher.evaluation.causes import why_behind
 from stream_matcher.evaluation.delivery import limit_rows
-from stream_matcher.market.limits import TOTALS, UNKNOWN_SPEND
-from stream_matcher.market.money import UNITS_PER_CURRENCY, as_decimal
+from stream_matcher.market.amounts import exact_spend, spend_as_json
+from stream_matcher.market.limits import EACH_PERIOD, TOTALS, UNKNOWN_SPEND
 from stream_matcher.matching.allocator import Allocator
-from stream_matcher.matching.progress import pace, used_share
+from stream_matcher.matching.progress import flight_spends, pace, used_share
 from stream_matcher.service.clock import now_ms
 from stream_matcher.service.worker.shard.live_market import LiveMarket
 from stream_matcher.tables.cells.ids import escape
@@ -50,38 +51,31 @@ def spend_table(live: LiveMarket) -> list[tuple[object, ...]]:
     for name, waiting in state.adjustments.waiting.items():
         for spend in waiting:
             spends[name] = spend.over(*spends.get(name, (UNKNOWN_SPEND, UNKNOWN_SPEND)))
-    totals = engine.ledger.by_limit(engine.ledger.used)[TOTALS].T.tolist()
-    spends |= {name: tuple(totals[index]) for name, index in engine.plan.market.flights.items()}
-    rows = [
-        (escape(name), _known(money, as_decimal), _known(matches, int))
-        for name, (matches, money) in sorted(spends.items())
-    ]
-    return [("advertiser", "total_value", "total_matches"), *rows]
+    rows: list[tuple[object, ...]] = [("advertiser", "total_value", "total_matches")]
+    for name, spent in sorted((spends | flight_spends(engine)).items()):
+        matches, value = exact_spend(spent)
+        rows.append((escape(name), value, matches))
+    return rows
 
 
 def _advertisers(allocator: Allocator) -> Iterator[Row]:
-    market, ledger = allocator.plan.market, allocator.engine.ledger
-    uncounted: list[object] = [None] * len(market.advertisers)
-    rows = [
-        [_known(units, _as_float if kind % 2 else int) for units in row]
-        for kind, row in enumerate(ledger.by_limit(ledger.used).tolist())
-    ]
-    names = "matches", "value", "total_matches", "total_value"  # of each kind of limit
-    columns: dict[str, Sequence[object]] = {
-        **dict(zip(names, chain(rows, repeat(uncounted)), strict=False)),
-        "used": [None if math.isnan(share) else share for share in used_share(ledger).tolist()],
-        "pace": [None if math.isnan(share) else share for share in pace(allocator.engine).tolist()],
-    }
-    causes = why_behind(allocator.engine, now_ms())
-    for index, limits in enumerate(limit_rows(market)):
-        figures = {name: column[index] for name, column in columns.items()}
-        figures["cause"], figures["detail"] = causes.get(index, (None, None))
-        yield {"market": market.name, "advertiser": limits["advertiser"]} | figures | limits
-
-
-def _known(spend: int, shown: Callable[[int], object]) -> object:
-    return shown(spend) if spend < UNKNOWN_SPEND else None
-
-
-def _as_float(units: int) -> float:
-    return units / UNITS_PER_CURRENCY
+    market, engine = allocator.plan.market, allocator.engine
+    spent = np.full(market.limits.full.shape, UNKNOWN_SPEND)  # a plain ledger has only one row
+    spent[: len(market.limits.table)] = engine.ledger.spent
+    columns = spent.T.tolist(), used_share(engine.ledger).tolist(), pace(engine).tolist()
+    causes = why_behind(engine, now_ms())
+    for index, (limits, own, used, paced) in enumerate(
+        zip(limit_rows(market), *columns, strict=True)
+    ):
+        cause, detail = causes.get(index, (None, None))
+        yield {
+            "market": market.name,
+            "advertiser": limits["advertiser"],
+            **spend_as_json(own[EACH_PERIOD]),
+            **spend_as_json(own[TOTALS], prefix="total_"),
+            "used": None if math.isnan(used) else used,
+            "pace": None if math.isnan(paced) else paced,
+            "cause": cause,
+            "detail": detail,
+            **limits,
+        }

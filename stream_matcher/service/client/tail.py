@@ -76,9 +76,13 @@ def market_decisions(
     fetched: Fetched, market: str, rows: Iterable[int]
 ) -> Iterator[tuple[int, Decision]]:
     """Those of the rows that hold a decision of the market."""
+    name = msgspec.json.encode(market)
     for row in rows:
+        value = fetched.values[row]
+        if not value or name not in value:  # which is faster to see than decoding
+            continue
         try:
-            decision = _decode(fetched.values[row] or b"")
+            decision = _decode(value)
         except msgspec.DecodeError:
             continue  # somebody else's record
         if decision.market == market:

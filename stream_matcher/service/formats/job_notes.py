@@ -10,7 +10,7 @@ import msgspec
 
 from stream_matcher.service import layout, topics
 from stream_matcher.service.formats import wire
-from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster
+from stream_matcher.service.kafka.cluster import Cluster
 from stream_matcher.service.kafka.reader import Reader
 from stream_matcher.service.kafka.writer import Outbox, produce
 
@@ -56,11 +56,12 @@ async def write_note(cluster: Cluster, key: bytes, note: JobNote | None) -> None
 async def read_notes(cluster: Cluster, market: str) -> dict[bytes, JobNote]:
     """It reads the whole topic, which holds little but the live plans. Raises `NewerFormat`."""
     partition = layout.partition_for(cluster, topics.GUIDANCE, 0)
-    first = (await cluster.offsets([partition], EARLIEST))[partition]
-    end = (await cluster.offsets([partition], LATEST, committed=False))[partition]
+    span = await cluster.span(partition, committed=False)
     own, notes = followed_key(market), {}
-    with Reader(cluster, {partition: first}, batch_bytes=_FETCH_BYTES, committed=False) as reader:
-        while reader.positions[partition] < end:
+    with Reader(
+        cluster, {partition: span.start}, batch_bytes=_FETCH_BYTES, committed=False
+    ) as reader:
+        while reader.positions[partition] < span.stop:
             for fetched in await reader.poll():
                 for key, value in zip(fetched.keys, fetched.values, strict=True):
                     if key and own in (key, key.rpartition(b"/")[0]):

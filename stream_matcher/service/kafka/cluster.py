@@ -196,6 +196,12 @@ class Cluster:
         )
         return {p: row[1] for reply in responses for p, row in by_partition(reply.topics).items()}
 
+    async def span(self, partition: Partition, *, committed: bool = True) -> range:
+        """The offsets that it holds."""
+        first = await self.offsets([partition], EARLIEST)
+        end = await self.offsets([partition], LATEST, committed=committed)
+        return range(first[partition], end[partition])
+
     async def group_offsets(
         self, group: str, partitions: Iterable[Partition]
     ) -> dict[Partition, tuple[int, str]]:

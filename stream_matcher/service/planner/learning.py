@@ -15,7 +15,6 @@ from stream_matcher.service.connection import Connection
 from stream_matcher.service.opening import wait_for_broker
 from stream_matcher.service.planner.sampling import sample_traffic
 
-_PATIENCE_S = 8
 _ENOUGH_IMPRESSIONS = 50  # fewer do not replace a forecast that expects more
 
 
@@ -23,7 +22,7 @@ def learn(connection: Connection, market: Market, live: Allocator | None) -> Mar
     """The market with a new forecast. If none is to be had, its `has_forecast` is false."""
     market = _with_known_forecast(market, live.plan.market if live else None)
     sampling = partial(sample_traffic, market=market.name, settings=market.settings)
-    periods = asyncio.run(wait_for_broker(connection, sampling, _PATIENCE_S))
+    periods = asyncio.run(wait_for_broker(connection, sampling))
     if sum(map(len, periods)) >= min(_ENOUGH_IMPRESSIONS, market.horizon):
         with suppress(InputError):  # the sheet knows none of the types, as after new attributes
             learned = favour_recent(estimate(market, periods, warns=False)).as_read_back()

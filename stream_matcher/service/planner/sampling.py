@@ -17,7 +17,7 @@ from stream_matcher.numerics.arrays import Ints
 from stream_matcher.service import layout, topics
 from stream_matcher.service.client.tail import market_decisions
 from stream_matcher.service.formats.kept_fields import rebuild_impressions
-from stream_matcher.service.kafka.cluster import EARLIEST, LATEST, Cluster, Partition
+from stream_matcher.service.kafka.cluster import Cluster, Partition
 from stream_matcher.service.kafka.reader import Reader
 from stream_matcher.times.windows import window
 
@@ -33,8 +33,7 @@ async def sample_traffic(cluster: Cluster, market: str, settings: Settings) -> l
     if cluster.connection.name(topics.MATCHES) not in cluster.topics:
         return []
     partition = layout.market_partition(cluster, topics.MATCHES, market)
-    first, end = [(await cluster.offsets([partition], at))[partition] for at in (EARLIEST, LATEST)]
-    span = await _recent_span(cluster, partition, market, range(first, end))
+    span = await _recent_span(cluster, partition, market, await cluster.span(partition))
     stride = _stride(span, MAX_LEARNED_RECORDS // _BLOCK_OFFSETS)
     parts: dict[Period, list[Impressions]] = defaultdict(list)
     positions: dict[Period, list[int]] = defaultdict(list)

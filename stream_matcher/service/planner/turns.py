@@ -10,15 +10,13 @@ from functools import cached_property, partial
 
 from stream_matcher.matching.allocator import Allocator
 from stream_matcher.service import layout, topics
-from stream_matcher.service.client.live import read_shard
+from stream_matcher.service.client.live import read_shard, with_plan
 from stream_matcher.service.connection import Connection
 from stream_matcher.service.formats import job_notes, wire
 from stream_matcher.service.formats.job_notes import JobNote, followed_key, overruled_key
 from stream_matcher.service.kafka.cluster import LATEST, Cluster
 from stream_matcher.service.opening import with_cluster
 from stream_matcher.service.planner.watching import Sheet, digest_terms
-from stream_matcher.service.worker.shard.live_market import LiveMarket
-from stream_matcher.service.worker.shard.plans import read_allocator
 
 
 @dataclass(frozen=True)
@@ -48,7 +46,7 @@ async def read_scene(cluster: Cluster, name: str) -> Scene:
     routed = layout.market_partition(cluster, topics.ROUTED, name)
     unread = range(shard.checkpoint.read_offset, (await cluster.offsets([routed], LATEST))[routed])
     if saved := shard.markets.get(name):
-        live = LiveMarket(saved, await read_allocator(cluster, saved.publication)).allocator
+        live = (await with_plan(cluster, saved)).allocator
         is_lost = live is None and saved.publication.origin == wire.FROM_JOB
         return Scene(saved.publication, live, is_lost, unread)
     loss = shard.checkpoint.loss

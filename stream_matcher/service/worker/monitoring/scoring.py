@@ -92,7 +92,7 @@ def _snapshot(market: LiveMarket) -> Snapshot:
     start_ms, end_ms, position = ledger.clock[[PERIOD, END_MS, POSITION]].tolist()
     is_timed = end_ms > 0 and market.latest_ms >= start_ms
     elapsed = (market.latest_ms - start_ms) / (end_ms - start_ms) if is_timed else -1.0
-    allowance, used = ledger.by_limit(ledger.allowance.copy()), ledger.by_limit(ledger.used)
+    allowance, used = ledger.by_limit(ledger.allowance.copy()), ledger.spent
     totals, earlier = allowance[TOTALS], used[TOTALS] - used[EACH_PERIOD]
     totals[:] = np.where(totals == UNLIMITED, totals, (totals - earlier).clip(0))
     # The ledger does not count the types that the forecast lacked, so their value is left out too.

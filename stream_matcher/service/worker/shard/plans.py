@@ -19,16 +19,6 @@ log = logging.getLogger(__name__)
 _WORTH_PRELOADING_BYTES = 100_000
 
 
-async def read_allocator(cluster: Cluster, publication: Publication) -> Allocator | None:
-    """One to look at, and not to decide by. None if the plan cannot be read."""
-    try:
-        plan = decode_plan(b"".join(await read_chunks(cluster, publication, "load")))
-    except InputError as error:
-        log.warning("plan %s of %r: %s", publication.plan_hash, publication.market, error)
-        return None
-    return Allocator(plan)
-
-
 class PlanLoader:
     def __init__(self, cluster: Cluster, settings: WorkerSettings) -> None:
         self._cluster = cluster

@@ -38,18 +38,24 @@ def read_types(
         with suppress(ValueError, TypeError):  # all at once, if each has every attribute as text
             values = map(msgspec.structs.astuple, map(_decoder(targeting.attributes), records))
             return targeting.join_all(list(values))
-    parts = [getattr(event, "type_parts", None) for event in events]  # see `JoinedImpression`
-    for row in [row for row, own in enumerate(parts) if own or types[row] is None]:
+    parts = _type_parts(events) if pack.originals else {}
+    for row in [row for row, name in enumerate(types) if name is None or row in parts]:
         targeting = targetings[pack.markets[row]]
         try:
             if types[row] is None:
                 types[row] = _from_attributes(records[row] or b"", targeting)
-            elif targeting and len(own := parts[row] or ()) == len(targeting.attributes):
-                types[row] = targeting.join(own)
+            elif targeting and len(parts[row]) == len(targeting.attributes):
+                types[row] = targeting.join(parts[row])
         except ValueError as error:
             types[row] = ""
             causes.setdefault(row, str(error))
     return types
+
+
+def _type_parts(events: Sequence[Impression]) -> dict[int, list[str | None]]:
+    """By row. Only a router's translation has any: see `JoinedImpression`."""
+    parts = (getattr(event, "type_parts", None) for event in events)
+    return {row: own for row, own in enumerate(parts) if own}
 
 
 def _from_attributes(record: bytes, targeting: Targeting | None) -> str:
