@@ -30,7 +30,7 @@ _LOGGED_CHANGES = 50
 
 
 class _Sent(NamedTuple):
-    replaces: str  # a publication's id
+    replaces: str  # a publication's id. With none, a refusal looks like a later `retire`
     at_s: float
 
 

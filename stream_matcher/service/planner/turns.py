@@ -93,8 +93,8 @@ class Turns:
             self._write(key, None)
             return None
         self._write(key, JobNote(sheet.terms, sheet.endings))
-        if scene.publication is None:
-            return "the market was retired"
+        if scene.publication is None:  # the two leave the same state behind
+            return "the market was retired, or the workers refused its first plan"
         source = "a stored plan" if scene.origin == wire.FROM_FILE else "from another sheet"
         return f"the live plan {scene.publication.plan_hash} is {source}"
 

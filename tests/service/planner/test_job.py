@@ -3,6 +3,7 @@
 import shutil
 import socket
 from contextlib import ExitStack
+from unittest.mock import patch
 
 import pytest
 
@@ -12,9 +13,13 @@ from stream_matcher.local import Broker, free_port
 from stream_matcher.service.client.live import read_live_market
 from stream_matcher.service.client.publish import publish, retire
 from stream_matcher.service.formats import wire
+from stream_matcher.service.planner.job import Job as JobInProcess
 from stream_matcher.service.planner.metrics import JobStatus
+from stream_matcher.service.planner.recipe import Recipe
+from stream_matcher.service.planner.watching import Sheet, digest_terms
 from tests.service.harness import Site, Worker, eventually
 from tests.service.planner.markets import (
+    DAY_S,
     ROWS,
     day_of,
     decide,
@@ -233,6 +238,38 @@ def test_it_waits_for_a_worker_and_starts_again_after_lost_state(broker, start_j
         assert job.publications >= 1
         (decision,) = decide(site, name, day_of(name, 0, 1))
         assert decision["plan"] is not None
+
+
+def send_corrupt_plan(site, folder, caplog):
+    """From a job in this process. Returns a function that gives it turns until it logs a text."""
+    market = Market.read(folder)
+    sheet = Sheet(market, digest_terms(market), "content", endings={}, changed_ms=0)
+    recipe = Recipe("greedy", seed=0, backfill=False, learns=False)
+    job = JobInProcess(site.connection, None, recipe, DAY_S, JobStatus(DAY_S))
+    with patch("stream_matcher.service.client.publish.encode_plan", return_value=b"corrupt"):
+        job._try_turn(sheet)
+    return lambda text: eventually(lambda: job._try_turn(sheet) or text in caplog.text, text)
+
+
+def test_a_sheet_keeps_its_turn_if_the_workers_refuse_its_plan(site, tmp_path, caplog):
+    caplog.set_level("INFO", "stream_matcher")
+    folder = new_market(tmp_path)
+    publish(site.connection, plan_of(folder), wire.FROM_JOB)
+    first = wait_for_plan(site, folder.name)
+    write_sheet(folder, with_row("dune"))
+
+    run_until = send_corrupt_plan(site, folder, caplog)
+    run_until("the workers did not take the last plan")
+    assert live_plan(site, folder.name).hash == first.hash
+    run_until("the job goes on")
+    assert "dune" in live_plan(site, folder.name).market.advertisers
+
+
+def test_a_first_plan_that_is_refused_is_not_just_called_a_retirement(site, tmp_path, caplog):
+    folder = new_market(tmp_path)
+    run_until = send_corrupt_plan(site, folder, caplog)
+    run_until("the live plan is left as it is: the market")
+    assert "the workers refused its first plan" in caplog.text
 
 
 def test_it_outlives_a_failure_to_plan(site, start_job, tmp_path):
