@@ -41,6 +41,12 @@ def test_attributes_are_found_beside_mapped_fields():
     assert seen(writes) == [("k", "site", "US/tv")]
 
 
+def test_joined_fields_are_escaped_as_attributes_are():
+    records = [{"market": "site", "geo": "US", "kind": kind} for kind in ("a/b", "tv")]
+    writes = decide(records, plan(sheet_market(), "greedy"), fields={"type": "geo+kind"})
+    assert [decision.type for decision in writes.live] == ["US/a%2Fb", "US/tv"]
+
+
 def test_a_record_with_no_attribute_at_all_is_a_dead_letter():
     writes = decide([event(geo={"country": "US"})], plan(sheet_market(), "greedy"))
     assert "--field type=country+device" in causes(writes)[0]
