@@ -27,32 +27,31 @@ def find_renames(
     """The old id of each newcomer that has one.
 
     That is an id which has left the plan while its flight runs, if the two differ only in case or
-    spaces, if their rows are otherwise the same, or if the newcomer was once renamed to it. Of
-    several, it is the one that has spent most. `departed` has the period's matches of such ids.
+    spaces or their rows are otherwise the same. Or it is the id that the newcomer's own flight went
+    on under. Of several, it is the one that has spent most. `departed` has the period's matches of
+    the ids that left.
     """
     if not newcomers:
         return {}
-    running = {
-        name: [a for a in accounts.get(name, ()) if a.lasts_past(now_ms) and a.heir is None]
+    left = {
+        name: [each for each in accounts.get(name, ()) if each.heir is None]
         for name in (accounts.keys() | departed.keys()) - market.advertiser_index.keys()
     }
-    spend = {
-        name: (*_spend(own), departed.get(name, 0))
-        for name, own in running.items()
-        if own or (name in departed and not accounts.get(name))  # a plain market keeps no account
-    }
+    spend = {name: (*_spend(own), departed.get(name, 0)) for name, own in left.items()}
     largest: dict[str | int | None, str] = {}  # by each thing that two ids can have in common
-    for name in sorted(spend, key=lambda name: (spend[name], name)):
-        largest |= dict.fromkeys([_folded(name), *(each.row for each in running[name])], name)
+    for name in sorted(left, key=lambda name: (spend[name], name)):
+        rows = [each.row for each in left[name] if each.lasts_past(now_ms)]
+        if rows or (name in departed and not accounts.get(name)):  # a plain market keeps no account
+            largest |= dict.fromkeys([_folded(name), *rows], name)
     renames = {}
-    for name, row in digest_rows(market, newcomers if spend else ()).items():
+    for name, row in digest_rows(market, newcomers if left else ()).items():
         dates = market.limits.dates(market.advertiser_index[name])
         own = [each for each in accounts.get(name, ()) if each.overlaps(*dates)]
         if any(each.is_flight and each.heir is None for each in own):
             continue  # it only comes back
-        alike = largest.get(_folded(name)), largest.get(row), *_heirs(name, accounts)
-        fitting = [old for old in alike if old and old in spend and spend[old] >= _spend(own)]
-        if fitting:
+        heirs = [heir for heir in _heirs(name, accounts) if own and left.get(heir)]
+        alike = largest.get(_folded(name)), largest.get(row), *heirs
+        if fitting := [old for old in alike if old and spend[old] >= _spend(own)]:
             renames[name] = max(fitting, key=spend.__getitem__)
     return renames
 

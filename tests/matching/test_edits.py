@@ -172,6 +172,13 @@ def test_a_rollback_follows_a_row_that_was_renamed_and_then_edited(halfway):
     assert spend(halfway, 12) == 10
 
 
+def test_an_old_id_that_extends_its_flight_finds_what_its_heir_spent(halfway):
+    halfway.switch(planned(row("spring")))
+    assert spend(halfway, 19) + spend(halfway, 20) + spend(halfway, 21) == 100
+    halfway.switch(planned(row(end=25)))
+    assert spend(halfway, 22) == 0
+
+
 def test_of_several_that_fit_it_takes_the_largest_spend():
     matcher = Matcher(planned(row("small", type="u"), row("ACME ", type="u"), row("large")))
     assert spend(matcher, 2) == 20
