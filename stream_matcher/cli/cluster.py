@@ -60,12 +60,13 @@ def status_command(
     market: str | None, out: Path | None, as_json: bool, connection: Connection
 ) -> None:
     """Show each market's plan and spend, and why a campaign is behind."""
-    from stream_matcher.service.client.live import read_live_markets
+    from stream_matcher.service.client.live import read_live_markets, read_loss_ms
     from stream_matcher.service.client.status import describe, spend_table
 
     live = sorted(read_live_markets(connection, market), key=lambda each: each.name)
     if market is not None and not live:
-        raise ServiceError(f"no worker has taken a plan for the market {market!r}")
+        loss = " since Kafka lost its shard's state" * bool(read_loss_ms(connection, market))
+        raise ServiceError(f"no worker has taken a plan for the market {market!r}{loss}")
     if out and len(live) != 1:
         raise InputError(f"--out is for one market, and there are {len(live)}: give --market")
     if out:

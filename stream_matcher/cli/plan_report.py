@@ -174,7 +174,7 @@ def _print_changes(revision: Revision, is_dry_run: bool) -> None:
         if is_dry_run:
             say("", "Cannot compare this plan with the live market, whose state cannot be read")
     elif not revision.sheets:
-        say("", "The market is new to this broker, so every advertiser is added")
+        say("", "The broker has no plan of this market, so every advertiser is added")
     elif not changes:
         say("", "No advertiser changes")
     else:

@@ -26,6 +26,7 @@ class StatusQuo:
     now_ms: int
     live: Allocator | None = None  # None for a new market, and for one that is not known
     is_known: bool = True  # False if its state or its plan cannot be read
+    lost_ms: int = 0  # if it is not live since Kafka may have lost it, when that was noticed
 
 
 def from_live(market: Market, live: Allocator | None, now_ms: int) -> Market:
@@ -59,6 +60,13 @@ class Revision:
         if live and not _is_plainly_the_same(live.plan.market, market):
             self._switched = Allocator(Plan(self.market, "greedy", 0, GreedyRule(), 0.0))
             self._handover = self._switched.continue_from(live, self.now_ms)
+        elif status_quo.lost_ms:
+            self._switched = Allocator(Plan(self.market, "greedy", 0, GreedyRule(), 0.0))
+            self._switched.lose_totals(status_quo.lost_ms)
+            self._handover.warnings.append(
+                "Kafka may have lost this market's state, so a running flight with a total takes "
+                "nothing until `stream-matcher adjust` has set its spend"
+            )
 
     @property
     def warnings(self) -> list[str]:
@@ -84,7 +92,9 @@ class Revision:
         """In the order of the ids. Empty if the live market is not known."""
         names, live, sheets = self.market.advertisers, self.status_quo.live, self.sheets
         if live is None or sheets is None:
-            return [Change(name, "added", 0.0) for name in names if self.status_quo.is_known]
+            spends = map(_or_none, self.spent[1]) if self._switched else [0.0] * len(names)
+            added = (Change(n, "added", spent) for n, spent in zip(names, spends, strict=True))
+            return list(added) if self.status_quo.is_known else []
         old, renamed = live.plan.market, self._handover.renamed
         old_spent = _counted_amounts(_spent_in(live), old)[1]
         changes = [

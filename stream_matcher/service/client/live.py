@@ -46,6 +46,18 @@ def read_live_market(connection: Connection, name: str) -> LiveMarket | None:
     return next(iter(read_live_markets(connection, name)), None)
 
 
+def read_loss_ms(connection: Connection, name: str) -> int:
+    """For a market that is not live: when its shard found that it may have lost it, or else 0."""
+
+    async def read(cluster: Cluster) -> int:
+        if connection.name(topics.CHANGELOG) not in cluster.topics:
+            return 0
+        shard = await read_shard(cluster, layout.market_partition(cluster, topics.CHANGELOG, name))
+        return shard.checkpoint.loss.noticed_ms if shard.checkpoint.loss.may_include(name) else 0
+
+    return asyncio.run(wait_for_broker(connection, read))
+
+
 async def read_shard(cluster: Cluster, changelog: Partition) -> SavedShard:
     """What the shard has committed. Its snapshots bound how much there is to read."""
     span = await cluster.span(changelog)

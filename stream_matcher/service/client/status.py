@@ -1,5 +1,6 @@
 """Each live market's plan and spend, as rows."""
 
+import logging
 import math
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -17,6 +18,7 @@ from stream_matcher.matching.progress import flight_spends, pace, used_share
 from stream_matcher.service.clock import now_ms
 from stream_matcher.service.worker.shard.live_market import LiveMarket
 from stream_matcher.tables.cells.ids import escape
+from stream_matcher.tables.text import several
 from stream_matcher.times.grammar import format_time
 
 Row = dict[str, Any]
@@ -48,6 +50,13 @@ def spend_table(live: LiveMarket) -> list[tuple[object, ...]]:
             is_running = kept.is_flight and kept.lasts_past(engine.period_start_ms or 0)
             if is_running and kept.heir is None:
                 spends[name] = kept.total_matches, kept.total_money
+    if spends:
+        logging.getLogger(__name__).warning(
+            "the plan lacks a running flight of %s, and the table has no dates. Where the id has a "
+            "flight in the plan, only that one is written. For the others, `adjust` gives the "
+            "spend to the id's next flight, even to a renewal",
+            several(sorted(spends)),
+        )
     for name, waiting in state.adjustments.waiting.items():
         for spend in waiting:
             spends[name] = spend.over(*spends.get(name, (UNKNOWN_SPEND, UNKNOWN_SPEND)))

@@ -3,7 +3,7 @@
 import logging
 
 from stream_matcher.evaluation.revision import StatusQuo
-from stream_matcher.service.client.live import read_live_market
+from stream_matcher.service.client.live import read_live_market, read_loss_ms
 from stream_matcher.service.clock import now_ms
 from stream_matcher.service.connection import Connection
 from stream_matcher.service.opening import TopicForbidden
@@ -22,5 +22,5 @@ def read_status_quo(connection: Connection, name: str) -> StatusQuo:
         )
         return StatusQuo(now_ms(), is_known=False)
     if live is None:
-        return StatusQuo(now_ms())
+        return StatusQuo(now_ms(), lost_ms=read_loss_ms(connection, name))
     return StatusQuo(now_ms(), live.allocator, is_known=live.allocator is not None)

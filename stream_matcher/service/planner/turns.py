@@ -49,8 +49,7 @@ async def read_scene(cluster: Cluster, name: str) -> Scene:
         live = (await with_plan(cluster, saved)).allocator
         is_lost = live is None and saved.publication.origin == wire.FROM_JOB
         return Scene(saved.publication, live, is_lost, unread)
-    loss = shard.checkpoint.loss
-    is_lost = name in loss.markets or (loss.has_unnamed_markets and name not in loss.retired)
+    is_lost = shard.checkpoint.loss.may_include(name)
     return Scene(None, None, is_lost or not shard.has_checkpoint, unread)
 
 

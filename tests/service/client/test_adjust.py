@@ -99,7 +99,10 @@ def test_after_lost_state_a_total_takes_nothing_until_it_is_adjusted(site):
     site.delete_records("stream-matcher-changelog")
     site.worker = site.start_worker()
 
-    site.publish(flight("lost"))
+    assert "since Kafka lost" in site.run("status", "--market", "lost").stderr
+    flight("lost").write(site.folder / "lost.plan")
+    result = site.run("plan", site.folder / "lost.plan")
+    assert "`stream-matcher adjust`" in result.stderr and "needs adjust" in result.stdout
     assert matches(site, "lost") == 0
     assert "still unknown" in adjust(site, "lost", "advertiser,total_matches\nacme,45\n").stderr
     assert adjust(site, "lost", "advertiser,total_value\nacme,105\n").stderr == ""

@@ -31,13 +31,17 @@ class Loss(msgspec.Struct, array_like=True):
         """Those whose spend a further loss would make unknown, if they can be named."""
         return None if self.has_unnamed_markets else list({*live, *self.markets})
 
+    def may_include(self, market: str) -> bool:
+        """For a market that the shard does not have."""
+        return market in self.markets or (self.has_unnamed_markets and market not in self.retired)
+
     def may_be_decided_already(self, market: str) -> bool:
         return bool(self.doubtful_until_offset) and market in self.markets
 
     def note_first_plan(self, allocator: Allocator) -> None:
         market = allocator.plan.market.name
-        is_unnamed = self.has_unnamed_markets and market not in self.retired
-        if (is_unnamed or self.doubtful_until_offset) and not market.startswith(REPLAY_PREFIX):
+        is_in_doubt = self.may_include(market) or self.doubtful_until_offset
+        if is_in_doubt and not market.startswith(REPLAY_PREFIX):
             self.markets.setdefault(market, 0)
         if market in self.markets:
             allocator.lose_totals(self.noticed_ms)
