@@ -73,7 +73,9 @@ class Planner:
         if not (isinstance(seed, int | np.integer) and 0 <= seed < 2**63):
             raise InputError(f"the seed must be a whole number from 0 to 2**63 - 1, not {seed!r}")
         if policy == "auto":
-            best = self._plan_best(self.fitting(), seed, backfill)
+            has_total = self.market.limits.has_total.any()
+            names = [n for n in self.fitting() if not (has_total and POLICIES[n].skips_periods)]
+            best = self._plan_best(names, seed, backfill)
             auto.check_floor(best)
             return best
         name = self.resolve(policy)

@@ -32,6 +32,8 @@ class Policy:
             guarantee.
         looks_ahead: Whether `guide` also takes a `Lookahead`, which says how much of each total to
             keep for later stages. Its market then has those shares in place of even ones.
+        skips_periods: Whether chance can give an advertiser nothing for a whole period. A flight
+            would then go dark, so `auto` does not choose it where there are totals.
     """
 
     guide: Callable[..., Rule]
@@ -41,6 +43,7 @@ class Policy:
     requires: tuple[Requirement, ...] = ()
     whole_rates: bool = False
     looks_ahead: bool = False
+    skips_periods: bool = False
 
 
 def sure_edges(market: Market) -> str | None:

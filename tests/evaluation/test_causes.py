@@ -110,7 +110,7 @@ def test_unknown_spend_is_never_a_number():
     assert (cause(live, 30), table(live)) == (None, [("acme", 12, None)])
 
 
-def test_the_table_has_each_flight_that_may_still_spend():
+def test_the_table_has_each_flight_that_may_still_spend(caplog):
     paused = ACME | {"advertiser": "=paused", "type": "b", "weight": 0.0000001}
     over = ACME | {"advertiser": "over", "end": "2026-03-01", "weight": 1.5}
     live = publish([ACME, paused, over, ELSEWHERE | {"weight": 0}])
@@ -122,3 +122,4 @@ def test_the_table_has_each_flight_that_may_still_spend():
         ("ACME", 1, 1),
         ("coming", None, 7),
     ]
+    assert "lacks a running flight of '=paused'," in caplog.text

@@ -78,6 +78,17 @@ def test_the_day_after_an_edit(halfway, edited, settings, eleventh_day):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 3])
+def test_the_default_policy_gives_the_highest_bidder_something_each_day(seed):
+    """Here `ranking` earns as much, since a flight that it skips for days catches up later."""
+    rows = [row(), row("filler", None, None, weight=0.9, total_budget=None, budget=500)]
+    matcher = Matcher(plan(Market.from_rows(rows, rates={"t": 100}, period="1d"), seed=seed))
+    for day in range(20):
+        moments = (FIRST + timedelta(days=day + n / 100) for n in range(100))
+        assert "acme" in [matcher.decide("t", time=moment).advertiser for moment in moments]
+
+
+@pytest.mark.slow
 def test_a_reserve_does_not_darken_a_flight_that_is_ahead(halfway):
     """A plan made from zero spend keeps back more of `acme` than a day now lets it spend."""
     rush = [row("rush", 11, 15, type=each, weight=3, total_budget=1440) for each in "tu"]

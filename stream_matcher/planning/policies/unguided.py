@@ -5,4 +5,4 @@ from stream_matcher.matching.rules.ranking import RankingRule
 from stream_matcher.planning.policy import Policy
 
 GREEDY = Policy(guide=lambda market, f, rng: GreedyRule(), rule=GreedyRule)
-RANKING = Policy(guide=lambda market, f, rng: RankingRule(), rule=RankingRule)
+RANKING = Policy(guide=lambda market, f, rng: RankingRule(), rule=RankingRule, skips_periods=True)

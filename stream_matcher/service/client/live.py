@@ -53,7 +53,7 @@ def read_loss_ms(connection: Connection, name: str) -> int:
         if connection.name(topics.CHANGELOG) not in cluster.topics:
             return 0
         shard = await read_shard(cluster, layout.market_partition(cluster, topics.CHANGELOG, name))
-        return shard.checkpoint.loss.noticed_ms if shard.checkpoint.loss.may_include(name) else 0
+        return shard.checkpoint.loss.noticed_for(name)
 
     return asyncio.run(wait_for_broker(connection, read))
 

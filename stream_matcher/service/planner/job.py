@@ -131,7 +131,7 @@ class Job:
         return self._turns
 
     def _refresh(self, sheet: Sheet, scene: Scene, turns: Turns) -> None:
-        status_quo = StatusQuo(now_ms(), scene.live)
+        status_quo = StatusQuo(now_ms(), scene.live, lost_ms=scene.lost_ms)
         market = self._recipe.prepare(self._connection, sheet.market, status_quo)
         inputs = sheet.content, _forecast_and_outset(market)
         if self._planned is None or self._planned[0] != inputs:
@@ -168,6 +168,7 @@ def _forecast_and_outset(market: Market) -> object:
 
 def _log_publication(plan: Plan, status_quo: StatusQuo) -> None:
     traffic = f"{plan.market.horizon:,} impressions in a period"
+    traffic = traffic if plan.market.has_forecast else "traffic that is not yet known"
     log.info(
         "published plan %s (%s) of %r, for %s", plan.hash, plan.policy, plan.market.name, traffic
     )

@@ -27,6 +27,7 @@ class Scene:
     live: Allocator | None  # None too if the plan cannot be read
     is_lost: bool  # Kafka has lost the state or the plan, so nobody meant it to go
     unread: range  # of the routed topic
+    lost_ms: int = 0  # when the shard found that it may have lost the market's state
 
     @property
     def publication_id(self) -> str:
@@ -49,8 +50,8 @@ async def read_scene(cluster: Cluster, name: str) -> Scene:
         live = (await with_plan(cluster, saved)).allocator
         is_lost = live is None and saved.publication.origin == wire.FROM_JOB
         return Scene(saved.publication, live, is_lost, unread)
-    is_lost = shard.checkpoint.loss.may_include(name)
-    return Scene(None, None, is_lost or not shard.has_checkpoint, unread)
+    lost_ms = shard.checkpoint.loss.noticed_for(name)
+    return Scene(None, None, bool(lost_ms) or not shard.has_checkpoint, unread, lost_ms)
 
 
 class Turns:

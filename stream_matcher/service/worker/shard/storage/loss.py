@@ -31,16 +31,17 @@ class Loss(msgspec.Struct, array_like=True):
         """Those whose spend a further loss would make unknown, if they can be named."""
         return None if self.has_unnamed_markets else list({*live, *self.markets})
 
-    def may_include(self, market: str) -> bool:
-        """For a market that the shard does not have."""
-        return market in self.markets or (self.has_unnamed_markets and market not in self.retired)
+    def noticed_for(self, market: str) -> int:
+        """`noticed_ms` if a market that the shard does not have may be a lost one, or else 0."""
+        is_unnamed = self.has_unnamed_markets and market not in self.retired
+        return self.noticed_ms if is_unnamed or market in self.markets else 0
 
     def may_be_decided_already(self, market: str) -> bool:
         return bool(self.doubtful_until_offset) and market in self.markets
 
     def note_first_plan(self, allocator: Allocator) -> None:
         market = allocator.plan.market.name
-        is_in_doubt = self.may_include(market) or self.doubtful_until_offset
+        is_in_doubt = self.noticed_for(market) or self.doubtful_until_offset
         if is_in_doubt and not market.startswith(REPLAY_PREFIX):
             self.markets.setdefault(market, 0)
         if market in self.markets:
