@@ -49,13 +49,15 @@ class Month:
 @click.command(context_settings={"show_default": True})
 @click.option("--seed", default=1, help="Fixes the sheets and the traffic.")
 @click.option("--booked", default=BOOKED, help="All campaigns' demand, over the first traffic.")
+@click.option("--offers", is_flag=True, help="Some campaigns make offers, with late outcomes.")
 @click.option("--hasty", is_flag=True, help="Plan with less effort, as `make test` does.")
-def main(seed, booked, hasty):
+def main(seed, booked, offers, hasty):
     """Live through a month and print its figures. It exits with 1 if one falls short."""
     folder, started_s = Path(tempfile.mkdtemp(prefix="month-")), time.monotonic()
     click.echo(f"Logs are in {folder}, and stay there if the run fails.")
     with Broker() as broker, redirect_stdout(io.StringIO()):  # a site prints its workers' logs
-        month = Month.run(tell(seed, booked), broker.address, folder, is_hasty=hasty)
+        shifts = tell(seed, booked, has_offers=offers)
+        month = Month.run(shifts, broker.address, folder, is_hasty=hasty)
     books, best = month.books, best_value(month.shifts)
     wrong, errors = list(violations(month.shifts, books)), list(map(month.forecast_error, range(4)))
     unwarned = best_value_without_foresight(month.shifts)

@@ -78,7 +78,7 @@ class Shift:
         return "".join(f"{line}\n" for line in (",".join(_COLUMNS), *self.rows))
 
 
-def tell(seed, booked=BOOKED):
+def tell(seed, booked=BOOKED, *, has_offers=False):
     """The month's shifts, in order."""
     editor, rng, shifts = _Editor(random.Random(f"sheet {seed}"), booked), random.Random(seed), []
     for day in DAYS:
@@ -86,7 +86,8 @@ def tell(seed, booked=BOOKED):
         for hours in _SHIFT_HOURS:
             if hours is _SHIFT_HOURS[1]:
                 editor.edit(day)
-            shifts.append(Shift(day, tuple(editor.rows), _traffic(rng, day, hours, daily)))
+            rows = [row if has_offers else replace(row, probability=1) for row in editor.rows]
+            shifts.append(Shift(day, tuple(rows), _traffic(rng, day, hours, daily)))
     return shifts
 
 

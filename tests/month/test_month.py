@@ -21,9 +21,21 @@ def month(broker, tmp_path_factory):
     return Month.run(tell(SEED), broker, tmp_path_factory.mktemp("month"), is_hasty=True)
 
 
+@pytest.fixture(scope="module")
+def week(broker, tmp_path_factory):
+    """The first, with offers whose outcomes come late."""
+    shifts = [shift for shift in tell(SEED, has_offers=True) if shift.day in DAYS[:7]]
+    return Month.run(shifts, broker, tmp_path_factory.mktemp("week"), is_hasty=True)
+
+
 def test_the_audit_agrees_with_the_sheets_and_with_billing(month):
     assert list(violations(month.shifts, month.books))[:5] == []
-    assert sum(each.status == "matched" for each in month.books.settlements) > 1000
+    assert len(month.books.matches) > 100_000
+
+
+def test_it_agrees_with_late_outcomes_too(week):
+    assert list(violations(week.shifts, week.books))[:5] == []
+    assert sum(each.status == "matched" for each in week.books.settlements) > 1000
 
 
 def test_the_value_is_near_the_lp(month):
@@ -44,13 +56,13 @@ def forged(records, **changes):
     return records
 
 
-def test_the_audit_notices_one_unit_too_many(month):
-    billing, status = copy(month.books.billing), copy(month.books.status)
+def test_the_audit_notices_one_unit_too_many(week):
+    billing, status = copy(week.books.billing), copy(week.books.status)
     billing.rows = forged(billing.rows, value=UNIT)
     status.advertisers = forged(status.advertisers, total_value=UNIT)
-    settlements = forged(month.books.settlements, value=UNIT)
-    books = replace(month.books, billing=billing, status=status, settlements=settlements)
-    found = "\n".join(violations(month.shifts, replace(books, outcomes=books.outcomes[20:])))
+    settlements = forged(week.books.settlements, value=UNIT)
+    books = replace(week.books, billing=billing, status=status, settlements=settlements)
+    found = "\n".join(violations(week.shifts, replace(books, outcomes=books.outcomes[20:])))
     assert found.count("`billing` has") == 2
     assert "`status` has" in found and "should cost" in found and "its outcome" in found
 
