@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from stream_matcher.evaluation.estimate import Estimate, with_forecast
-from stream_matcher.logs.history import periods_of
+from stream_matcher.logs.history import HistoryRows, periods_of
 from stream_matcher.numerics.arrays import Floats, Ints
 
 _HALF_LIFE_PERIODS = 7
@@ -22,11 +22,16 @@ _LEAST_CHANGE = 0.04
 
 
 def favour_recent(estimate: Estimate) -> Estimate:
-    """The history stays as it is, since the planner scales it to the rates."""
+    """The history loses the periods before a shift.
+
+    The planner scales it to the rates as a whole. With two levels in it, no period would lie at the
+    forecast's own, and the prices for that level would hardly be learned.
+    """
     if (history := estimate.history) is None:
         return estimate
     periods = [rows for rows, _, _ in periods_of(history.moments, estimate.market)]
-    weights = period_weights(np.array([history.counts[rows].sum() for rows in periods], float))
+    volumes = np.array([history.counts[rows].sum() for rows in periods], float)
+    weights = period_weights(volumes)
     row_weights = np.repeat(weights * len(periods), [rows.stop - rows.start for rows in periods])
     index = {name: place for place, name in enumerate(estimate.rates)}
     types = np.array([index[name] for name in history.types])
@@ -37,7 +42,9 @@ def favour_recent(estimate: Estimate) -> Estimate:
     recent = means * _factors(types, history.counts, row_weights, counted)
     rates = dict(zip(index, recent.round(9).tolist(), strict=True))
     market = with_forecast(estimate.market, rates, estimate.market.profile)
-    return replace(estimate, market=market, rates=rates)
+    kept = slice(periods[_first_after_shift(volumes)].start, None)
+    history = HistoryRows(history.moments[kept], history.types[kept], history.counts[kept])
+    return replace(estimate, market=market, rates=rates, history=history)
 
 
 def _factors(types: Ints, counts: Ints, weights: Floats, counted: Floats) -> Floats:
