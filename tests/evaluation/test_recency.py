@@ -13,7 +13,7 @@ def level(volumes):
     return period_weights(np.array(volumes, float)) @ volumes
 
 
-def rates_from(days):
+def learned_from(days):
     """Each day gives the impressions of the types a and b."""
     rows = [{"advertiser": "x", "type": kind, "capacity": 9} for kind in "ab"]
     market = Market.from_rows(rows, period="1d")
@@ -22,7 +22,11 @@ def rates_from(days):
         for day, counts in enumerate(days, 20_000)
         for kind, count in zip("ab", counts, strict=True)
     ]
-    return favour_recent(estimate(market, batches)).as_read_back().rate.tolist()
+    return favour_recent(estimate(market, batches)).as_read_back()
+
+
+def rates_from(days):
+    return learned_from(days).rate.tolist()
 
 
 @pytest.mark.parametrize("factor", [2, 0.5, 10, 0.2])
@@ -50,6 +54,11 @@ def test_one_odd_period_is_no_shift():
 
 def test_the_type_that_grew_gets_the_growth():
     assert rates_from([(500, 500)] * 10 + [(1500, 500)] * 2) == pytest.approx([1500, 500], rel=0.03)
+
+
+def test_the_history_keeps_only_the_periods_since_a_shift():
+    assert learned_from([(500, 500)] * 10 + [(1000, 1000)] * 3).history.periods == 3
+    assert learned_from([(500, 500)] * 13).history.periods == 13
 
 
 def test_a_history_that_lacks_the_oldest_periods_gives_the_same_level(monkeypatch):
